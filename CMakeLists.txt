@@ -1,0 +1,32 @@
+cmake_minimum_required(VERSION 3.21)
+project(tdxsim VERSION 0.1.0 DESCRIPTION "Simulator of an Intel TDX platform" LANGUAGES C)
+
+option(TDXSIM_BUILD_TESTS "Build the tests, benchmarks and examples" ${PROJECT_IS_TOP_LEVEL})
+option(TDXSIM_INSTALL "Generate install and packaging rules" ${PROJECT_IS_TOP_LEVEL})
+option(TDXSIM_WITH_ZYDIS "Build the image core, if Zydis is found" ON)
+option(TDXSIM_WERROR "Treat compiler warnings as errors" OFF)
+set(TDXSIM_SANITIZE "" CACHE STRING "Sanitizers to build with, as for -fsanitize=")
+
+if(PROJECT_IS_TOP_LEVEL)
+    if(NOT CMAKE_BUILD_TYPE)
+        set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "Build type" FORCE)
+    endif()
+    set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+endif()
+
+include(GNUInstallDirs)
+include(cmake/compiler.cmake)
+include(cmake/dependencies.cmake)
+
+add_subdirectory(abi-tables)
+add_subdirectory(lib)
+add_subdirectory(cli)
+
+if(TDXSIM_BUILD_TESTS)
+    enable_testing()
+    add_subdirectory(examples)
+    add_subdirectory(tests)
+endif()
+if(TDXSIM_INSTALL)
+    include(cmake/install.cmake)
+endif()

@@ -1,0 +1,56 @@
+/*
+ * The module's try-locks. Nothing ever waits: a lock that is taken fails the call with
+ * TDX_OPERAND_BUSY, so there is no deadlock, and the order of locks matters only because it decides
+ * which operand the status names. Leaves take them in this order, as Intel's module does:
+ *
+ *     TDVPR page, TDR page, op state, Secure EPT tree, Secure EPT entry, target page
+ *
+ * Zeroed memory is a free lock.
+ */
+#ifndef MODULE_LOCK_H
+#define MODULE_LOCK_H
+
+#include <stdatomic.h>
+
+#include "module/call.h"
+
+enum lock_mode {
+    LOCK_NONE,
+    LOCK_SHARED,
+    LOCK_EXCLUSIVE,
+};
+
+/* Many readers or one writer. Taken only exclusively, it is a mutex. */
+struct lock {
+    _Atomic uint16_t word;
+};
+
+/*
+ * The same, for what host and guest compete for. A host that loses leaves a flag, which turns
+ * guests away with TDX_OPERAND_BUSY_HOST_PRIORITY until a host wins.
+ */
+struct priority_lock {
+    struct lock lock;
+};
+
+#define LOCK_WRITER        0x0001U
+#define LOCK_HOST_PRIORITY 0x0002U
+#define LOCK_READER        0x0004U
+#define LOCK_READERS       0xfffcU
+
+/* Each holds the lock until the call ends, or returns a busy status that names `operand`. */
+tdx_status lock_take(struct call *c, struct lock *lock, enum lock_mode mode, uint32_t operand);
+tdx_status lock_as_host(struct call *c, struct priority_lock *lock, enum lock_mode mode,
+                        uint32_t operand);
+tdx_status lock_as_guest(struct call *c, struct priority_lock *lock, enum lock_mode mode,
+                         uint32_t operand);
+
+/* Turns this call's shared hold into an exclusive one, if it is the only reader. */
+tdx_status lock_upgrade(struct call *c, struct lock *lock, uint32_t operand);
+tdx_status lock_upgrade_as_host(struct call *c, struct priority_lock *lock, uint32_t operand);
+void lock_downgrade(struct lock *lock);
+
+/* Ends one hold, in either mode. For call_hold(), to take over a lock that an earlier call kept. */
+void lock_release(struct call *c, void *word);
+
+#endif
