@@ -4,6 +4,11 @@
  *
  * `regs` holds the guest's registers on the way in. On the way out it holds those of whoever runs
  * next: the guest, another VM of the TD, or the host returning from TDH.VP.ENTER.
+ *
+ * The instruction completed if the step returns TDXSIM_OK. After TDXSIM_EVENT, TDXSIM_RETRY or
+ * TDXSIM_HALTED it did not. An event can also follow an instruction that completed, or a VM entry,
+ * so look at `event` in tdxsim_guest_state. Delivery changes neither RIP nor RFLAGS: running the
+ * handler is up to the caller.
  */
 #ifndef TDXSIM_STEP_H
 #define TDXSIM_STEP_H
@@ -29,8 +34,23 @@ enum tdxsim_op {
     TDXSIM_OP_RDTSC = 14,
     TDXSIM_OP_STI = 15,
     TDXSIM_OP_CLI = 16,
-    TDXSIM_OP_IRET = 17,   /* Ends blocking by NMI. */
-    TDXSIM_OP_VMEXIT = 18, /* The VM exit in `exit`, whatever the VMCS controls say. */
+    TDXSIM_OP_IRET = 17,      /* Ends blocking by NMI. */
+    TDXSIM_OP_VMEXIT = 18,    /* The VM exit in `exit`, whatever the VMCS controls say. */
+    TDXSIM_OP_LONG_MODE = 19, /* All that firmware does to reach 64-bit mode with paging on. */
+    TDXSIM_OP_SET_CPL = 20,   /* Goes to the privilege level `address`. */
+    TDXSIM_OP_EXCEPTION = 21, /* Raises the exception `address`, with the error code `count`. */
+    TDXSIM_OP_VMCALL = 22,
+    TDXSIM_OP_WBINVD = 23,
+    TDXSIM_OP_INVD = 24,
+    TDXSIM_OP_MONITOR = 25,
+    TDXSIM_OP_MWAIT = 26,
+    TDXSIM_OP_PAUSE = 27,
+    TDXSIM_OP_RDPMC = 28,
+    TDXSIM_OP_XGETBV = 29,
+    TDXSIM_OP_MOV_TO_DR = 30,   /* RAX to the debug register numbered `address`. */
+    TDXSIM_OP_MOV_FROM_DR = 31, /* The other way. */
+    TDXSIM_OP_SEAMCALL = 32,
+    TDXSIM_OP_BUS_LOCK = 33, /* A locked access that spans two cache lines. */
 };
 
 struct tdxsim_insn {

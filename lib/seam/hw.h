@@ -47,8 +47,7 @@ struct hw_context {
 
 const struct hw_context *hw_context(struct lp *lp);
 
-/* ---- Memory. A range lies within one 4 KiB page, and a pointer lasts until the core returns. ----
- */
+/* ---- Memory. A range lies in one 4 KiB page; a pointer lasts until the core returns. ---- */
 
 /* Both count as a load of every line in the range, so map no more than is used. */
 const void *hw_map_ro(struct lp *lp, uint64_t hpa, size_t size);
@@ -143,6 +142,15 @@ _Noreturn void hw_shutdown(struct lp *lp);
 
 uint64_t hw_pconfig(struct lp *lp, uint16_t keyid, uint32_t control, const uint8_t data_key[64],
                     const uint8_t tweak_key[64]);
+
+enum hw_seamops_status {
+    HW_SEAMOPS_SUCCESS = 0,
+    HW_SEAMOPS_INPUT_ERROR = 1,
+    HW_SEAMOPS_ENTROPY_ERROR = 2,
+    HW_SEAMOPS_DATABASE_ERROR = 3,
+    HW_SEAMOPS_INVALID_CPUSVN = 4,
+    HW_SEAMOPS_INVALID_REPORTMAC = 5,
+};
 
 struct hw_seamdb_ref {
     uint64_t index;
