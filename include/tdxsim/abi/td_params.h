@@ -2,6 +2,7 @@
 #ifndef TDXSIM_ABI_TD_PARAMS_H
 #define TDXSIM_ABI_TD_PARAMS_H
 
+#include <tdxsim/abi/layout.h>
 #include <tdxsim/base.h>
 
 /* ATTRIBUTES. TDH.SYS.INFO and TDH.SYS.RD report which of them a module allows. */
@@ -82,5 +83,9 @@ struct tdxsim_td_params {
 #define TDXSIM_MAX_EVENT_FILTERS      512U
 #define TDXSIM_EVENT_FILTER(event, umask)                                                          \
     (UINT64_C(0xffff) << 48 | (uint64_t)(umask) << 32 | (uint64_t)(event))
+
+TDXSIM_ASSERT_SIZE(tdxsim_td_params, TDXSIM_TD_PARAMS_SIZE);
+TDXSIM_ASSERT_OFFSET(tdxsim_td_params, mrconfigid, 80);
+TDXSIM_ASSERT_OFFSET(tdxsim_td_params, cpuid_config, 256);
 
 #endif

@@ -32,7 +32,7 @@ struct native_msrs {
     uint64_t tme_capability;
     uint64_t tme_activate;
     uint64_t keyid_partitioning;
-    uint64_t wbinvdp; /* The number of cache sub-blocks that TDH.PHYMEM.CACHE.WB goes through. */
+    uint64_t wbinvdp;
 
     uint64_t vmx_basic;
     uint64_t vmx_misc;
@@ -48,13 +48,7 @@ struct native_msrs {
 };
 
 struct cpu_caps {
-    /* Addresses and KeyIDs */
-    uint64_t keyid_mask; /* The KeyID's bits in an HPA. */
-    uint32_t keyid_shift;
     uint32_t max_pa; /* The physical address width, KeyID included. */
-    uint32_t first_private_keyid;
-    uint32_t last_private_keyid;
-    struct tdxsim_range seamrr;
 
     /* In a FIXED0 mask a 0 forbids the bit; in a FIXED1 mask a 1 requires it. */
     uint64_t attributes_fixed0, attributes_fixed1;
@@ -62,10 +56,9 @@ struct cpu_caps {
     uint64_t config_flags_fixed0, config_flags_fixed1;
 
     uint64_t tsc_hz;
-    uint64_t twenty_usec_in_tsc; /* How long a long leaf runs between looks for interrupts. */
-    uint64_t seamops;            /* SEAMOPS[CAPABILITIES]: one bit for each leaf. */
-    uint32_t fms;                /* CPUID(1).EAX, with the lowest stepping of any package. */
-    uint32_t package_shift;      /* From an x2APIC ID to its package. */
+    uint64_t seamops;       /* SEAMOPS[CAPABILITIES]: one bit for each leaf. */
+    uint32_t fms;           /* CPUID(1).EAX, with the lowest stepping of any package. */
+    uint32_t package_shift; /* From an x2APIC ID to its package. */
 
     /* Extended state */
     uint32_t xcr0_supported;
@@ -76,18 +69,18 @@ struct cpu_caps {
 
     /* Perfmon and tracing */
     uint32_t fixed_counters; /* One bit for each. */
-    uint32_t num_fixed_counters;
     uint32_t max_lbr_depth;
 
     bool hle, rtm, waitpkg, la57, lam, lass, xfd, ddpd, perfmon_ext_leaf;
-    bool gnr_a0; /* A first-stepping Granite Rapids, for which the module skips some checks. */
+    bool big_core; /* CPUID(0x1A) says Core rather than Atom. */
+    bool gnr_a0;   /* A first-stepping Granite Rapids, for which the module skips some checks. */
 
     struct vmx_controls l1_controls;
     struct vmx_controls l2_controls;
     struct native_msrs msr;
 };
 
-/* Too big to share a page with the module's other globals. Indexed by enum abi_cpuid_row. */
+/* Too big to share a page with the module's other globals. Indexed as abi_cpuid_rules[]. */
 struct native_cpuid {
     struct tdxsim_cpuid values[CPUID_SLOTS];
 };

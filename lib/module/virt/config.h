@@ -11,6 +11,11 @@
 #include "module/call.h"
 #include "module/virt/flags.h"
 
+#define VIRT_MIN_MAXPA 45 /* The narrowest physical address that a TD may be shown. */
+
+/* SSB_NO, RRSBA, BHI_NO and PBRSB_NO */
+#define VIRT_ARCH_CAPABILITIES_CONFIGURABLE (BIT(4) | BIT(19) | BIT(20) | BIT(24))
+
 /* ---- Single fields ---- */
 
 tdx_status virt_check_attributes(struct call *c, uint64_t attributes, bool imported,
@@ -26,6 +31,9 @@ tdx_status virt_set_eptp(struct call *c, struct td *td, bool gpaw, uint64_t cont
 /* Whether the TD's XFAM and ATTRIBUTES let a VCPU have this value. */
 bool virt_xcr0_allowed(const struct call *c, const struct td *td, uint64_t xcr0);
 bool virt_cr4_allowed(const struct td *td, uint64_t cr4);
+
+/* Stores the VCPU's IA32_MISC_ENABLE, if a WRMSR of the value would succeed. */
+bool virt_set_misc_enable(const struct td *td, struct vcpu *vcpu, uint64_t value);
 
 /* ---- The TSC ---- */
 
