@@ -10,10 +10,6 @@
 
 #include "module/mem/sept_entry.h"
 
-/* Beside the architectural bits of sept_entry.h, and SEPTE_BLOCKED. */
-#define ALIAS_PWA BIT(58)
-#define ALIAS_SSS BIT(60)
-
 #define ALIAS_FREE UINT64_C(0)
 
 /* GPA_ATTR: 16 bits for each VM, with L1 lowest. */
@@ -49,13 +45,13 @@ bool gpa_attr_is_legal(uint16_t attr);
 
 static inline bool alias_is_free(uint64_t alias)
 {
-    return !(alias & (SEPTE_R | SEPTE_RAM | SEPTE_LEAF | SEPTE_BLOCKED));
+    return !(alias & (EPT_READ | SEPTE_RAM | EPT_LEAF | SEPTE_BLOCKED));
 }
 
 /* A new L2_NL_MAPPED entry. `hpa` has the TD's KeyID. */
 static inline uint64_t alias_table(uint64_t hpa)
 {
-    return (hpa & SEPTE_HPA) | SEPTE_RWX;
+    return (hpa & EPT_ADDRESS) | SEPTE_RWX;
 }
 
 /* A new alias of the page at `hpa`, which has the TD's KeyID. Blocked if the page is pending. */

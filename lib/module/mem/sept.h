@@ -12,10 +12,10 @@
 #ifndef MODULE_MEM_SEPT_H
 #define MODULE_MEM_SEPT_H
 
-#include "module/lock.h"
 #include "module/mem/alias_entry.h"
 #include "module/mem/gpa.h"
 #include "module/mem/sept_entry.h"
+#include "module/td.h"
 
 /* Where a walk ended. */
 struct sept_entry {
@@ -52,7 +52,7 @@ void sept_find_alias(struct call *c, const struct td *td, const struct sept_entr
 
 /* Runs a statement for each L2 VM that has an alias of the L1 entry whose value is `l1_value`. */
 #define FOR_EACH_ALIAS(vm, l1_value)                                                               \
-    for (unsigned vm = 1; vm <= 3; vm++)                                                           \
+    for (unsigned vm = 1; vm < TD_MAX_VMS; vm++)                                                   \
         if ((l1_value)&SEPTE_ALIAS(vm))
 
 /* Passes every alias of `l1` through `change`, such as alias_unblock(). */
@@ -83,6 +83,15 @@ bool sept_allows(const struct call *c, uint64_t value);
 /* Puts the entry's architectural content in RCX, and its level, state and VM in RDX. */
 void sept_report(struct call *c, const struct td *td, const struct sept_entry *entry);
 
+/* The low half of a status about an entry of an L2 tree. */
+static inline uint64_t sept_l2_details(const struct sept_entry *entry)
+{
+    return (uint64_t)entry->vm << 16 | entry->level;
+}
+
+/* TDX_L2_SEPT_WALK_FAILED, for a walk that stopped short at `entry`. */
+tdx_status sept_refuse_l2_walk(struct call *c, const struct sept_entry *entry);
+
 /* Shuts the module down, with the entry in the diagnostics. */
 _Noreturn void sept_fatal(struct call *c, const struct td *td, const struct sept_entry *entry,
                           unsigned fatal_id);
@@ -93,9 +102,12 @@ _Noreturn void sept_fatal(struct call *c, const struct td *td, const struct sept
 tdx_status sept_find(struct call *c, const struct td *td, uint64_t gpa, unsigned level,
                      struct sept_entry *entry);
 
-/* Walks the L1 tree to the present leaf, of any size, that maps a private GPA. */
+/* Checks that the GPA from RCX is private, and walks to the present leaf, of any size, for it. */
 tdx_status sept_find_page(struct call *c, const struct td *td, uint64_t gpa,
                           tdx_status if_not_present, struct sept_entry *entry);
+
+/* sept_lock_as_host(), for the leaves that report a busy entry. */
+tdx_status sept_lock_found(struct call *c, const struct td *td, struct sept_entry *entry);
 
 /* Fails with TDX_EPT_ENTRY_STATE_INCORRECT unless sept_allows(). */
 tdx_status sept_check_state(struct call *c, const struct td *td, const struct sept_entry *entry);

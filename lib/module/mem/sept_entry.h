@@ -8,7 +8,8 @@
 #define MODULE_MEM_SEPT_ENTRY_H
 
 #include "abi/states.h"
-#include "mem/bits.h"
+#include "cpu/vmx_defs.h"
+#include "cpu/x86_defs.h"
 
 #define SEPT_TABLE_ENTRIES 512U
 
@@ -20,23 +21,14 @@ enum sept_level {
     SEPT_LEVEL_256T,
 };
 
-/* What the CPU reads. */
-#define SEPTE_R           BIT(0)
-#define SEPTE_W           BIT(1)
-#define SEPTE_XS          BIT(2)
-#define SEPTE_MEMORY_TYPE BITS(5, 3)
-#define SEPTE_RAM         BIT(6) /* Ignore PAT; clear in a leaf that maps MMIO. */
-#define SEPTE_LEAF        BIT(7) /* Set at 4 KiB too. */
-#define SEPTE_ACCESSED    BIT(8)
-#define SEPTE_DIRTY       BIT(9) /* In the L1 tree: written since it was exported. */
-#define SEPTE_XU          BIT(10)
-#define SEPTE_HPA         BITS(51, 12) /* With the TD's KeyID. */
-#define SEPTE_VGP         BIT(57)
-#define SEPTE_SUPPRESS_VE BIT(63)
-
-#define SEPTE_PRESENT    (SEPTE_R | SEPTE_W | SEPTE_XS)
-#define SEPTE_RWX        (SEPTE_PRESENT | SEPTE_XU)
-#define SEPTE_WRITE_BACK (UINT64_C(6) << 3)
+/*
+ * What the CPU reads is named EPT_*. EPT_ADDRESS has the TD's KeyID, EPT_LEAF is set at 4 KiB too,
+ * and in the L1 tree the module itself sets EPT_DIRTY, in a page that may differ from its export.
+ */
+#define SEPTE_PRESENT    EPT_RWX
+#define SEPTE_RWX        (EPT_RWX | EPT_USER_EXECUTE)
+#define SEPTE_RAM        EPT_IGNORE_PAT /* Clear in a leaf that maps MMIO. */
+#define SEPTE_WRITE_BACK ((uint64_t)MEMORY_TYPE_WB << 3)
 
 /* What only the module reads. */
 #define SEPTE_LOCKED        BIT(11)
@@ -50,7 +42,7 @@ enum sept_level {
 
 #define SEPTE_LOCK_BITS (SEPTE_LOCKED | SEPTE_HOST_PRIORITY)
 #define SEPTE_STATE                                                                                \
-    (SEPTE_RAM | SEPTE_LEAF | SEPTE_DIRTY | SEPTE_EXPORTED | SEPTE_BLOCKEDW | SEPTE_BLOCKED |      \
+    (SEPTE_RAM | EPT_LEAF | EPT_DIRTY | SEPTE_EXPORTED | SEPTE_BLOCKEDW | SEPTE_BLOCKED |          \
      SEPTE_PENDING)
 
 /* In a pending 2 MiB leaf: how many 4 KiB pages an interrupted TDG.MEM.PAGE.ACCEPT has zeroed. */
@@ -62,10 +54,26 @@ enum sept_level {
 
 /* No page is both blocked and blocked for writing, which leaves that pair to mean "no page". */
 #define SEPTE_VACANT (SEPTE_BLOCKED | SEPTE_BLOCKEDW)
-#define SEPTE_FREE   (SEPTE_VACANT | SEPTE_EXPORTED | SEPTE_SUPPRESS_VE)
+#define SEPTE_FREE   (SEPTE_VACANT | SEPTE_EXPORTED | EPT_SUPPRESS_VE)
+
+/* Where each bit of a SEPT_ENCODING_ value lies in the entry. */
+#define SEPTE_ENCODING_0   EPT_DIRTY
+#define SEPTE_ENCODING_4_1 BITS(56, 53)
+#define SEPTE_ENCODING_6_5 BITS(7, 6)
 
 /* Bits that spell no state read as FREE. */
-enum sept_state septe_state(uint64_t entry);
+static inline enum sept_state septe_state(uint64_t entry)
+{
+    return abi_sept_state_of[field_get(entry, SEPTE_ENCODING_0) |
+                             field_get(entry, SEPTE_ENCODING_4_1) << 1 |
+                             field_get(entry, SEPTE_ENCODING_6_5) << 5];
+}
+
+/* Whether any of these enum sept_fact holds for the entry's state. */
+static inline bool septe_is(uint64_t entry, uint32_t facts)
+{
+    return abi_sept_state_is(septe_state(entry), facts);
+}
 
 /* The same entry in another state, with the memory type to match. Permissions are left alone. */
 uint64_t septe_with_state(uint64_t entry, enum sept_state state);
@@ -73,18 +81,18 @@ uint64_t septe_with_state(uint64_t entry, enum sept_state state);
 /* A new leaf. `hpa` has the TD's KeyID, and `permissions` is SEPTE_RWX, or 0 if it is pending. */
 static inline uint64_t septe_page(uint64_t hpa, uint64_t permissions, enum sept_state state)
 {
-    return septe_with_state((hpa & SEPTE_HPA) | permissions, state);
+    return septe_with_state((hpa & EPT_ADDRESS) | permissions, state);
 }
 
 /* A new NL_MAPPED entry. `hpa` has the TD's KeyID. */
 static inline uint64_t septe_table(uint64_t hpa)
 {
-    return (hpa & SEPTE_HPA) | SEPTE_RWX | SEPTE_SUPPRESS_VE;
+    return (hpa & EPT_ADDRESS) | SEPTE_RWX | EPT_SUPPRESS_VE;
 }
 
 static inline uint64_t septe_removed(uint32_t mig_epoch)
 {
-    return field_set(SEPTE_VACANT | SEPTE_SUPPRESS_VE | SEPTE_REMOVED_EPOCH_VALID,
+    return field_set(SEPTE_VACANT | EPT_SUPPRESS_VE | SEPTE_REMOVED_EPOCH_VALID,
                      SEPTE_REMOVED_EPOCH, mig_epoch);
 }
 
@@ -94,7 +102,7 @@ uint64_t septe_unblock(uint64_t entry);
 
 static inline bool septe_is_leaf(uint64_t entry)
 {
-    return entry & SEPTE_LEAF;
+    return entry & EPT_LEAF;
 }
 
 static inline bool septe_is_free(uint64_t entry)
@@ -102,60 +110,44 @@ static inline bool septe_is_free(uint64_t entry)
     return (entry & SEPTE_STATE) == (SEPTE_FREE & SEPTE_STATE);
 }
 
-/* FREE or REMOVED. */
-static inline bool septe_is_vacant(uint64_t entry)
-{
-    return (entry & SEPTE_VACANT) == SEPTE_VACANT;
-}
-
-/* Each of the next five is true of every state that has the word in its name. */
+/* Each of the next three is true of every state that has the word in its name. */
 static inline bool septe_is_blocked(uint64_t entry)
 {
-    return (entry & SEPTE_VACANT) == SEPTE_BLOCKED;
+    return septe_is(entry, SEPT_FACT_BLOCKED);
 }
 
 static inline bool septe_is_blockedw(uint64_t entry)
 {
-    return (entry & SEPTE_VACANT) == SEPTE_BLOCKEDW;
+    return septe_is(entry, SEPT_FACT_WRITE_BLOCKED);
 }
 
 static inline bool septe_is_pending(uint64_t entry)
 {
-    return entry & SEPTE_PENDING;
+    return septe_is(entry, SEPT_FACT_PENDING);
 }
 
-static inline bool septe_is_exported(uint64_t entry)
-{
-    return septe_is_leaf(entry) && (entry & SEPTE_EXPORTED);
-}
-
-static inline bool septe_is_dirty(uint64_t entry)
-{
-    return septe_is_exported(entry) && (entry & SEPTE_DIRTY);
-}
-
-/* PENDING or PENDING_EXPORTED_DIRTY: all that the page lacks is the guest's acceptance. */
+/* All that the page lacks is the guest's acceptance. */
 static inline bool septe_is_acceptable(uint64_t entry)
 {
-    return (entry & (SEPTE_PENDING | SEPTE_VACANT)) == SEPTE_PENDING;
+    return septe_is(entry, SEPT_FACT_ACCEPTABLE);
 }
 
 /* A leaf that L1 can read: accepted, and at most blocked for writing. */
 static inline bool septe_is_readable(uint64_t entry)
 {
-    return (entry & (SEPTE_LEAF | SEPTE_PENDING | SEPTE_BLOCKED)) == SEPTE_LEAF;
+    return septe_is(entry, SEPT_FACT_GUEST_ACCESSIBLE);
 }
 
-/* MAPPED or EXPORTED_DIRTY. */
 static inline bool septe_is_writable(uint64_t entry)
 {
-    return septe_is_readable(entry) && !(entry & SEPTE_BLOCKEDW);
+    return septe_is(entry, SEPT_FACT_GUEST_WRITABLE);
 }
 
-/* False for vacant entries, and for pages that were exported and not unblocked since. */
-static inline bool septe_needs_tracking(uint64_t entry)
+/* Where the entry for `gpa` lies, in the table at `level` that an entry or an EPTP points to. */
+static inline uint64_t septe_slot_hpa(uint64_t pointer, unsigned level, uint64_t gpa)
 {
-    return !septe_is_vacant(entry) && (entry & (SEPTE_EXPORTED | SEPTE_DIRTY)) != SEPTE_EXPORTED;
+    return (pointer & EPT_ADDRESS) +
+           gpa / level_bytes(level) % SEPT_TABLE_ENTRIES * sizeof(uint64_t);
 }
 
 /* The HPA, with KeyID, to which a leaf of either tree at `level` takes `gpa`. */
@@ -163,7 +155,7 @@ static inline uint64_t septe_translate(uint64_t entry, unsigned level, uint64_t 
 {
     uint64_t offset = level_bytes(level) - 1;
 
-    return (entry & SEPTE_HPA & ~offset) | (gpa & offset);
+    return (entry & EPT_ADDRESS & ~offset) | (gpa & offset);
 }
 
 /* Forgets the progress of an interrupted TDG.MEM.PAGE.ACCEPT. */

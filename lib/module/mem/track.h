@@ -10,9 +10,6 @@
 
 #include "module/call.h"
 
-/* In a page's BEPOCH: the rest is migration's record, not an epoch. */
-#define BEPOCH_MIGRATION BIT(63)
-
 /*
  * TD entry. Fails with TDX_OPERAND_BUSY for the epoch while TDH.MEM.TRACK runs. If `*epoch` is not
  * that of the VCPU's last entry, and the VCPU was already associated with this LP, the caller must

@@ -1,0 +1,20 @@
+/* Steps that the TDG.MEM leaves share. */
+#ifndef MODULE_MEM_GUEST_STEPS_H
+#define MODULE_MEM_GUEST_STEPS_H
+
+#include "abi/leaves.h"
+#include "module/mem/sept.h"
+#include "module/vp/exit.h"
+
+/* Checks the mapping in RCX, and walks the L1 tree for it. `reached` is as sept_walk() returns. */
+tdx_status guest_walk_mapping(struct call *c, unsigned max_level, struct sept_entry *entry,
+                              bool *reached);
+
+/* Refuses a mapping that the host has made of smaller pages. */
+tdx_status guest_check_size(struct call *c, const struct sept_entry *entry);
+
+/* An EPT violation that tells the host which entry, of either tree, is in the guest's way. */
+tdx_status guest_exit_on_entry(struct call *c, enum tdxsim_eeq_type type,
+                               const struct sept_entry *entry);
+
+#endif

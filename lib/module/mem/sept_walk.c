@@ -1,0 +1,122 @@
+/* Walks of the Secure EPT trees. */
+#include "module/fatal.h"
+#include "module/mem/ept_format.h"
+#include "module/mem/sept.h"
+
+#define FATAL_WALK_MISCONFIGURED 18
+
+/* Under this mask, an entry that leads on to a table in the usual way is EPT_RWX. */
+#define TABLE_ENTRY_MASK BITS(7, 0)
+
+unsigned sept_top_level(const struct td *td)
+{
+    return field_get(td->tdcs->eptp, EPTP_LEVELS) == SEPT_LEVEL_256T ? SEPT_LEVEL_256T
+                                                                     : SEPT_LEVEL_512G;
+}
+
+uint64_t sept_eptp(const struct call *c, const struct td *td, unsigned vm)
+{
+    return (td->tdcs->eptp & ~EPT_ADDRESS) | hpa_without_keyid(c, td_sept_root_hpa(td, vm));
+}
+
+void sept_init_table(struct call *c, uint64_t hpa, unsigned vm)
+{
+    uint64_t entry = vm == 0 ? SEPTE_FREE : ALIAS_FREE;
+
+    hw_fill(c->lp, hpa, PAGE_BYTES, entry, entry);
+}
+
+void sept_fatal(struct call *c, const struct td *td, const struct sept_entry *entry,
+                unsigned fatal_id)
+{
+    module_fatal_sept(c, fatal_id, "the Secure EPT is inconsistent", td->hpa, entry->vm,
+                      entry->level, entry->gpa, entry->value);
+}
+
+static bool ends_walk(struct call *c, const struct td *td, const struct sept_entry *entry,
+                      bool pass_blocked)
+{
+    if (secure_ept_is_misconfigured(c, entry->value, entry->level))
+        sept_fatal(c, td, entry, FATAL_WALK_MISCONFIGURED);
+    if (septe_is_leaf(entry->value))
+        return true;
+    return pass_blocked ? alias_is_free(entry->value) : !(entry->value & SEPTE_PRESENT);
+}
+
+/* Tables on the way are mapped read-only, so that a snapshot goes on sharing them. */
+static bool walk(struct call *c, const struct td *td, unsigned level, bool pass_blocked,
+                 struct sept_entry *entry)
+{
+    uint64_t keyid = td_hpa(c, td, 0);
+    uint64_t address = EPT_ADDRESS & ~c->global->hkid_mask;
+    uint64_t pointer = td_sept_root_hpa(td, entry->vm);
+    uint64_t slot_hpa;
+
+    for (entry->level = sept_top_level(td);; entry->level--) {
+        slot_hpa = septe_slot_hpa((pointer & address) | keyid, entry->level, entry->gpa);
+        if (entry->level <= level)
+            break;
+
+        const _Atomic uint64_t *slot = hw_map_ro(c->lp, slot_hpa, sizeof(*slot));
+
+        pointer = entry->value = atomic_load(slot);
+        if (unlikely((pointer & TABLE_ENTRY_MASK) != EPT_RWX) &&
+            ends_walk(c, td, entry, pass_blocked))
+            break;
+    }
+
+    entry->slot = hw_map_rw(c->lp, slot_hpa, sizeof(*entry->slot));
+    if (entry->level != level)
+        return false;
+    entry->value = atomic_load(entry->slot);
+    return true;
+}
+
+bool sept_walk(struct call *c, const struct td *td, unsigned vm, uint64_t gpa, unsigned level,
+               struct sept_entry *entry)
+{
+    *entry = (struct sept_entry){.gpa = gpa, .vm = vm};
+    return walk(c, td, level, false, entry);
+}
+
+bool sept_walk_for_guest(struct call *c, const struct td *td, unsigned vm, uint64_t gpa,
+                         unsigned level, struct sept_entry *entry)
+{
+    *entry = (struct sept_entry){.gpa = gpa, .vm = vm};
+    return walk(c, td, level, true, entry);
+}
+
+/* The L1 walk got through, so a table that is blocked here was blocked since, under a guest. */
+void sept_find_alias(struct call *c, const struct td *td, const struct sept_entry *l1, unsigned vm,
+                     unsigned fatal_id, struct sept_entry *alias)
+{
+    if (!sept_walk_for_guest(c, td, vm, l1->gpa, l1->level, alias))
+        sept_fatal(c, td, alias, fatal_id);
+}
+
+void sept_change_aliases(struct call *c, const struct td *td, const struct sept_entry *l1,
+                         uint64_t (*change)(uint64_t alias), unsigned fatal_id)
+{
+    FOR_EACH_ALIAS(vm, l1->value)
+    {
+        struct sept_entry alias;
+
+        sept_find_alias(c, td, l1, vm, fatal_id, &alias);
+        sept_store(&alias, change(alias.value));
+    }
+}
+
+uint64_t sept_alias_attrs(struct call *c, const struct td *td, const struct sept_entry *l1,
+                          unsigned fatal_id)
+{
+    uint64_t attrs = 0;
+
+    FOR_EACH_ALIAS(vm, l1->value)
+    {
+        struct sept_entry alias;
+
+        sept_find_alias(c, td, l1, vm, fatal_id, &alias);
+        attrs = gpa_attr_set(attrs, vm, alias_attr(alias.value, l1->value));
+    }
+    return attrs;
+}
