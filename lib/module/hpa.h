@@ -37,7 +37,16 @@ bool hpa_is_shared(const struct call *c, uint64_t hpa, uint64_t size);
 /* A shared buffer of `size` bytes that is aligned to its size, a power of two. */
 tdx_status hpa_check_shared(struct call *c, uint64_t hpa, uint64_t size, uint32_t operand);
 
+/* Says what is wrong with an address that hpa_check_private() does not like. */
+tdx_status hpa_refuse_private(struct call *c, uint64_t hpa, uint64_t alignment, uint32_t operand);
+
 /* The address of a private page: aligned, and without a KeyID. */
-tdx_status hpa_check_private(struct call *c, uint64_t hpa, uint64_t alignment, uint32_t operand);
+static inline tdx_status hpa_check_private(struct call *c, uint64_t hpa, uint64_t alignment,
+                                           uint32_t operand)
+{
+    if (likely(!(hpa & (BITS(63, HPA_WIDTH) | c->global->hkid_mask | (alignment - 1)))))
+        return TDX_SUCCESS;
+    return hpa_refuse_private(c, hpa, alignment, operand);
+}
 
 #endif

@@ -38,19 +38,57 @@ struct priority_lock {
 #define LOCK_READER        0x0004U
 #define LOCK_READERS       0xfffcU
 
+/* Ends one hold, in either mode. For call_hold(), to take over a lock that an earlier call kept. */
+void lock_release(struct call *c, void *word);
+
+enum lock_contender {
+    LOCK_BY_ANYONE,
+    LOCK_BY_HOST,
+    LOCK_BY_GUEST,
+};
+
+/* The slow path of lock_acquire(), which knows every rule. */
+tdx_status lock_contend(struct call *c, struct lock *lock, enum lock_contender who,
+                        enum lock_mode mode, uint32_t operand);
+
+static inline tdx_status lock_acquire(struct call *c, struct lock *lock, enum lock_contender who,
+                                      enum lock_mode mode, uint32_t operand)
+{
+    if (mode == LOCK_NONE)
+        return TDX_SUCCESS;
+
+    bool shared = mode == LOCK_SHARED;
+    uint16_t calm =
+        shared ? atomic_load_explicit(&lock->word, memory_order_relaxed) & LOCK_READERS : 0;
+    uint16_t next = shared ? calm + LOCK_READER : LOCK_WRITER;
+    if (unlikely(c->hw->lock_hints || !atomic_compare_exchange_strong(&lock->word, &calm, next)))
+        return lock_contend(c, lock, who, mode, operand);
+    call_hold(c, lock, lock_release);
+    return TDX_SUCCESS;
+}
+
 /* Each holds the lock until the call ends, or returns a busy status that names `operand`. */
-tdx_status lock_take(struct call *c, struct lock *lock, enum lock_mode mode, uint32_t operand);
-tdx_status lock_as_host(struct call *c, struct priority_lock *lock, enum lock_mode mode,
-                        uint32_t operand);
-tdx_status lock_as_guest(struct call *c, struct priority_lock *lock, enum lock_mode mode,
-                         uint32_t operand);
+static inline tdx_status lock_take(struct call *c, struct lock *lock, enum lock_mode mode,
+                                   uint32_t operand)
+{
+    return lock_acquire(c, lock, LOCK_BY_ANYONE, mode, operand);
+}
+
+static inline tdx_status lock_as_host(struct call *c, struct priority_lock *lock,
+                                      enum lock_mode mode, uint32_t operand)
+{
+    return lock_acquire(c, &lock->lock, LOCK_BY_HOST, mode, operand);
+}
+
+static inline tdx_status lock_as_guest(struct call *c, struct priority_lock *lock,
+                                       enum lock_mode mode, uint32_t operand)
+{
+    return lock_acquire(c, &lock->lock, LOCK_BY_GUEST, mode, operand);
+}
 
 /* Turns this call's shared hold into an exclusive one, if it is the only reader. */
 tdx_status lock_upgrade(struct call *c, struct lock *lock, uint32_t operand);
 tdx_status lock_upgrade_as_host(struct call *c, struct priority_lock *lock, uint32_t operand);
 void lock_downgrade(struct lock *lock);
-
-/* Ends one hold, in either mode. For call_hold(), to take over a lock that an earlier call kept. */
-void lock_release(struct call *c, void *word);
 
 #endif

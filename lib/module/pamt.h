@@ -46,13 +46,18 @@ static inline unsigned page_type(const struct page *page)
     return atomic_load_explicit(&page->entry->type, memory_order_relaxed);
 }
 
+static inline uint64_t pamt_owner(const struct pamt_entry *entry)
+{
+    uint64_t high = atomic_load_explicit(&entry->owner_high, memory_order_relaxed);
+    uint64_t low = atomic_load_explicit(&entry->owner_low, memory_order_relaxed);
+
+    return (high << 32 | low) << PAGE_SHIFT;
+}
+
 /* The HPA of the TDR. */
 static inline uint64_t page_owner(const struct page *page)
 {
-    uint64_t high = atomic_load_explicit(&page->entry->owner_high, memory_order_relaxed);
-    uint64_t low = atomic_load_explicit(&page->entry->owner_low, memory_order_relaxed);
-
-    return (high << 32 | low) << PAGE_SHIFT;
+    return pamt_owner(page->entry);
 }
 
 static inline uint64_t page_bepoch(const struct page *page)
@@ -90,6 +95,7 @@ tdx_status page_lock_implicit(struct call *c, struct page *page, uint64_t hpa, u
 /*
  * Gives a free page to a TD, and counts it in the TDR and in a dynamic PAMT. BEPOCH keeps its old
  * value, which the host can read: clear it where Intel's module does.
+ * A TDR has no owner: pass NULL.
  */
 void page_assign(struct call *c, const struct page *page, unsigned type, struct td *owner);
 

@@ -7,8 +7,8 @@
 void seamcall_dispatch(struct lp *lp);
 
 /*
- * Ends a SEAMCALL, also one that ran a TD: steps over the instruction, restores what the dispatcher
- * saved, and executes SEAMRET. The SEAM VMCS must be current, and RAX set.
+ * Ends TDH.VP.ENTER, whether or not the TD ran: steps over the instruction, restores what the
+ * dispatcher saved, and executes SEAMRET. The SEAM VMCS must be current, and RAX set.
  */
 void seamcall_return(struct call *c);
 

@@ -50,6 +50,7 @@ struct module_global {
 
     /* Set by TDH.SYS.CONFIG or TDH.SYS.UPDATE. */
     uint8_t dynamic_pamt;
+    uint8_t update_compatibility; /* Work that another version began is checked, not trusted. */
     uint16_t hkid;
     uint32_t tdmr_count;
     uint64_t hkid_bits; /* `hkid`, in its place in an HPA. */
@@ -73,7 +74,7 @@ struct module_local {
     uint8_t fatal_info_armed;
     uint32_t package;
 
-    /* Saved on SEAMCALL, and restored by seamcall_return(). */
+    /* Saved for TDH.VP.ENTER, and restored by seamcall_return(). */
     uint64_t host_spec_ctrl;
     uint64_t host_lam_enable;
     /* What the module keeps of the host's IA32_DEBUGCTL and IA32_PERF_GLOBAL_CTRL. */
@@ -86,13 +87,15 @@ struct module_local {
 _Static_assert(sizeof(struct module_global) <= PAGE_BYTES, "global data fits its page");
 _Static_assert(sizeof(struct module_local) <= PAGE_BYTES, "local data fits its page");
 
+#define TDMRS_PER_PAGE 8
+
 enum global_page {
     GLOBAL_PAGE_MAIN = 0,
-    GLOBAL_PAGE_VIRT = 1,      /* Two pages, laid out by module/virt. */
-    GLOBAL_PAGE_KOT = 3,       /* From here on, pages are handed over in an update. */
-    GLOBAL_PAGE_WRITEBACK = 4, /* One for each package. */
-    GLOBAL_PAGE_TDMRS = GLOBAL_PAGE_WRITEBACK + MAX_PACKAGES, /* Eight TDMRs in each. */
-    GLOBAL_PAGES = GLOBAL_PAGE_TDMRS + MAX_TDMRS / 8,
+    GLOBAL_PAGE_VIRT = 1, /* Two pages, laid out by module/virt. */
+    GLOBAL_PAGE_KOT = 3,  /* From here on, pages are handed over in an update. */
+    GLOBAL_PAGE_WRITEBACK = 4,
+    GLOBAL_PAGE_TDMRS = 5,
+    GLOBAL_PAGES = GLOBAL_PAGE_TDMRS + MAX_TDMRS / TDMRS_PER_PAGE,
 };
 
 static inline uint64_t global_page_hpa(const struct call *c, unsigned page)
@@ -104,6 +107,13 @@ static inline uint64_t global_page_hpa(const struct call *c, unsigned page)
 static inline void *global_page(struct call *c, unsigned page, size_t size)
 {
     return hw_map_rw(c->lp, global_page_hpa(c, page), size);
+}
+
+/* Takes the global lock exclusively, or fails with TDX_SYS_BUSY. */
+static inline tdx_status module_lock(struct call *c)
+{
+    return lock_take(c, &c->global->global_lock, LOCK_EXCLUSIVE, OPERAND_SYS) ? TDX_SYS_BUSY
+                                                                              : TDX_SUCCESS;
 }
 
 static inline bool module_has(const struct call *c, enum tdxsim_extension extension)

@@ -27,6 +27,10 @@ tdx_status td_lock_owner(struct call *c, struct td *td, const struct page *child
 
 /* ---- Step 2: check the state and map the TDCS ---- */
 
+/* Two of the checks that make up the next functions, for leaves that order them differently. */
+tdx_status td_check_keyed(struct call *c, const struct td *td, tdx_status if_fatal);
+tdx_status td_check_op_state(struct call *c, const struct td *td);
+
 /* The TD is not fatal, its keys are configured and its TDCS is allocated. Maps the TDCS. */
 tdx_status td_check_built(struct call *c, struct td *td);
 
@@ -64,6 +68,12 @@ static inline uint64_t td_sept_root_hpa(const struct td *td, unsigned vm)
 static inline void *td_page(struct call *c, const struct td *td, unsigned page)
 {
     return hw_map_rw(c->lp, td_page_hpa(td, page), PAGE_BYTES);
+}
+
+/* Sets td->tdcs with no check. The TD must have at least one TDCS page. */
+static inline void td_map_tdcs(struct call *c, struct td *td)
+{
+    td->tdcs = hw_map_rw(c->lp, td_page_hpa(td, TDCS_PAGE_MAIN), sizeof(*td->tdcs));
 }
 
 static inline struct tdcs_tables *td_tables(struct call *c, const struct td *td)

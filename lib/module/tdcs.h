@@ -12,6 +12,7 @@
 #define TD_MAX_MIGS          512
 #define TD_MAX_EVENT_FILTERS 512
 #define TD_RTMRS             4
+#define TD_DIGEST_WORDS      (HW_SHA384_SIZE / 8)
 #define TD_CPUID_VALUES      80
 #define TD_CPUID4_SUBLEAVES  4
 #define TD_XSAVE_COMPONENTS  19
@@ -145,18 +146,18 @@ struct tdcs {
     alignas(LINE_BYTES) struct hw_sha384 mrtd_context; /* With the TDR locked exclusively. */
     uint16_t mrtd_context_version;
     struct priority_lock rtmr_lock;
-    uint8_t mrtd[HW_SHA384_SIZE];
+    alignas(8) uint8_t mrtd[HW_SHA384_SIZE];
     uint8_t mrconfigid[HW_SHA384_SIZE];
     uint8_t mrowner[HW_SHA384_SIZE];
     uint8_t mrownerconfig[HW_SHA384_SIZE];
-    uint8_t rtmr[TD_RTMRS][HW_SHA384_SIZE]; /* rtmr_lock */
+    _Atomic uint64_t rtmr[TD_RTMRS][TD_DIGEST_WORDS]; /* rtmr_lock; TDG.VM.RD does without. */
     _Atomic uint8_t last_teeinfo_hash_valid;
-    _Atomic uint64_t last_teeinfo_hash[HW_SHA384_SIZE / 8];
+    _Atomic uint64_t last_teeinfo_hash[TD_DIGEST_WORDS];
 
     /* Service TDs, under servtd_bindings_lock */
     struct priority_lock servtd_bindings_lock;
     uint16_t servtd_num;
-    uint8_t servtd_hash[HW_SHA384_SIZE];
+    alignas(8) uint8_t servtd_hash[HW_SHA384_SIZE];
     struct servtd_binding servtd_bindings_table[TD_MAX_SERVTDS];
 
     /* Migration */
@@ -204,7 +205,7 @@ struct tdcs {
     uint32_t perfmon_ext_subleaves_bitmap;
     uint64_t cpuid_fixed0_bitmap;
     uint8_t cpuid_valid[TD_CPUID_VALUES];
-    struct tdxsim_cpuid cpuid_values[TD_CPUID_VALUES];
+    alignas(8) struct tdxsim_cpuid cpuid_values[TD_CPUID_VALUES];
     uint8_t cpuid4_native_valid[TD_CPUID4_SUBLEAVES];
     struct tdxsim_cpuid cpuid4_native_values[TD_CPUID4_SUBLEAVES];
 };

@@ -15,6 +15,10 @@ tdx_status mrtd_check(struct call *c, const struct td *td);
 /* For TDH.MEM.PAGE.ADD: records that a page was added at `gpa`. */
 void mrtd_add_page(struct td *td, uint64_t gpa);
 
+/* Stops counting the TD as being built, if it was. A count that is off is fatal error `fatal_id`.
+ */
+void mrtd_end_build(struct call *c, struct td *td, unsigned fatal_id);
+
 /* Parts of TDINFO that count as zero, as in bits 47:32 of a service TD's attributes. */
 enum tdinfo_part {
     TDINFO_ATTRIBUTES = 1 << 0,

@@ -1,0 +1,93 @@
+/* MRTD, the build-time measurement: TDH.MR.EXTEND and TDH.MR.FINALIZE. */
+#include "abi/leaves.h"
+#include "module/fatal.h"
+#include "module/mem/sept.h"
+#include "module/mr/measure.h"
+
+#define EXTEND_BYTES 256U
+
+/* The block that goes into the hash for each step of the build. */
+struct build_record {
+    char operation[16];
+    uint64_t gpa;
+    uint8_t zero[104];
+};
+
+_Static_assert(sizeof(struct build_record) == HW_SHA384_BLOCK, "a record is one block");
+
+void mrtd_start(struct call *c, struct td *td)
+{
+    hw_sha384_start(&td->tdcs->mrtd_context);
+    td->tdcs->mrtd_context_version = TD_MRTD_CONTEXT_VERSION;
+    c->global->td_build_count++;
+}
+
+tdx_status mrtd_check(struct call *c, const struct td *td)
+{
+    if (unlikely(c->global->update_compatibility) &&
+        td->tdcs->mrtd_context_version != TD_MRTD_CONTEXT_VERSION)
+        return REFUSE(c, TDX_INCOMPATIBLE_MRTD_CONTEXT,
+                      "another version of the module began to measure TD {x}; build it again",
+                      td->hpa);
+    return TDX_SUCCESS;
+}
+
+void mrtd_add_page(struct td *td, uint64_t gpa)
+{
+    const struct build_record record = {.operation = "MEM.PAGE.ADD", .gpa = gpa};
+
+    hw_sha384_blocks(&td->tdcs->mrtd_context, &record, 1);
+}
+
+void mrtd_end_build(struct call *c, struct td *td, unsigned fatal_id)
+{
+    if (!td->tdcs->mrtd_context_version)
+        return;
+    td->tdcs->mrtd_context_version = 0;
+    module_require(c, c->global->td_build_count-- > 0, fatal_id,
+                   "a TD that was not counted as being built has ended its build");
+}
+
+tdx_status tdh_mr_extend(struct call *c)
+{
+    const uint64_t gpa = c->in.rcx;
+    struct sept_entry entry;
+    struct td td;
+
+    c->out->rcx = 0;
+    c->out->rdx = 0;
+    /* The exclusive lock on the TDR also holds the Secure EPT still. */
+    TRY(td_open(c, &td, c->in.rdx, OPERAND_RDX, LOCK_EXCLUSIVE, LOCK_NONE));
+    if (!is_aligned(gpa, EXTEND_BYTES))
+        return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_RCX, "GPA {x} is not aligned to 256 bytes",
+                      gpa);
+    TRY(sept_find_page(c, &td, gpa, TDX_EPT_ENTRY_NOT_PRESENT, &entry));
+    if (!sept_allows(c, entry.value))
+        return REFUSE(c, TDX_EPT_ENTRY_NOT_PRESENT, "GPA {x} is {sept_state}, and must be MAPPED",
+                      gpa, septe_state(entry.value));
+    TRY(mrtd_check(c, &td));
+
+    const uint64_t hpa = td_hpa(c, &td, septe_translate(entry.value, entry.level, gpa));
+    const void *chunk = hw_map_ro(c->lp, hpa, EXTEND_BYTES);
+    const struct build_record record = {.operation = "MR.EXTEND", .gpa = gpa};
+    hw_sha384_blocks(&td.tdcs->mrtd_context, &record, 1);
+    hw_sha384_blocks(&td.tdcs->mrtd_context, chunk, EXTEND_BYTES / HW_SHA384_BLOCK);
+    return TDX_SUCCESS;
+}
+
+tdx_status tdh_mr_finalize(struct call *c)
+{
+    struct td td;
+
+    TRY(td_open(c, &td, c->in.rcx, OPERAND_RCX, LOCK_EXCLUSIVE, LOCK_NONE));
+    if (td.tdcs->num_vcpus == 0)
+        return REFUSE(c, TDX_NO_VCPUS, "TD {x} has no VCPU that has been through TDH.VP.INIT",
+                      td.hpa);
+    TRY(mrtd_check(c, &td));
+
+    mrtd_end_build(c, &td, 357);
+    hw_sha384_finish(&td.tdcs->mrtd_context, td.tdcs->mrtd);
+    servtd_hash_update(&td);
+    td.tdcs->op_state = OP_STATE_RUNNABLE;
+    return TDX_SUCCESS;
+}
