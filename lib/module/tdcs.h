@@ -3,6 +3,7 @@
 #define MODULE_TDCS_H
 
 #include <stdalign.h>
+#include <tdxsim/abi/signing.h>
 
 #include "module/lock.h"
 
@@ -70,11 +71,13 @@ struct tdr {
 #define TD_CONFIG_MAXGPA_VIRT         BIT(4)
 #define TD_CONFIG_TDX_CONNECT         BIT(5)
 #define TD_CONFIG_PAGE_RELEASE        BIT(6)
+#define TD_CONFIG_SEALING             BIT(7)
 
 #define TD_CTLS_PENDING_VE_DISABLE BIT(0)
 #define TD_CTLS_ENUM_TOPOLOGY      BIT(1)
 #define TD_CTLS_VIRT_CPUID2        BIT(2)
 #define TD_CTLS_REDUCE_VE          BIT(3)
+#define TD_CTLS_ENABLE_HW_KEYS     BIT(4)
 #define TD_CTLS_LOCK               BIT(63)
 
 #define TD_NOTIFY_EPT_FAULTS               BIT(0)
@@ -153,6 +156,10 @@ struct tdcs {
     _Atomic uint64_t rtmr[TD_RTMRS][TD_DIGEST_WORDS]; /* rtmr_lock; TDG.VM.RD does without. */
     _Atomic uint8_t last_teeinfo_hash_valid;
     _Atomic uint64_t last_teeinfo_hash[TD_DIGEST_WORDS];
+
+    /* TD signing. TDH.MNG.INIT sets the two SVNs of TD_PARAMS, and the rest is set once. */
+    _Atomic uint8_t signer_assigned;
+    struct tdxsim_td_signer signer;
 
     /* Service TDs, under servtd_bindings_lock */
     struct priority_lock servtd_bindings_lock;

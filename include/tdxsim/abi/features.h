@@ -37,8 +37,9 @@
 
 /* Set only with the matching enum tdxsim_extension. */
 #define TDXSIM_FEATURE_TDX_CONNECT        (UINT64_C(1) << 6)
-#define TDXSIM_FEATURE_SEALING            (UINT64_C(1) << 12)
+#define TDXSIM_FEATURE_HW_SEALING         (UINT64_C(1) << 12)
 #define TDXSIM_FEATURE_TD_SIGNING_AND_SVN (UINT64_C(1) << 22)
 #define TDXSIM_FEATURE_PAGE_RELEASE       (UINT64_C(1) << 38)
+#define TDXSIM_FEATURE_SEALKEY_128        (UINT64_C(1) << 56)
 
 #endif

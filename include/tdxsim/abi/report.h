@@ -14,7 +14,7 @@
 struct tdxsim_reportmac {
     uint8_t type; /* TDXSIM_REPORT_TYPE_TDX */
     uint8_t subtype;
-    uint8_t version; /* 0, or 1 if the TD has a service TD. */
+    uint8_t version; /* 0; 1 if the TD has a service TD; 2 if it has a signer. */
     uint8_t reserved_0[13];
     uint8_t cpusvn[16];
     uint8_t tee_tcb_info_hash[TDXSIM_MEASUREMENT_SIZE];

@@ -28,7 +28,7 @@ uint64_t module_features(const struct call *c)
     if (!c->global->caps.gnr_a0)
         features |= TDXSIM_FEATURE_CONFIG_IA32_ARCH_CAP;
     if (module_has(c, TDXSIM_EXT_SEALING))
-        features |= TDXSIM_FEATURE_SEALING;
+        features |= TDXSIM_FEATURE_HW_SEALING | TDXSIM_FEATURE_SEALKEY_128;
     if (module_has(c, TDXSIM_EXT_TD_SIGNING))
         features |= TDXSIM_FEATURE_TD_SIGNING_AND_SVN;
     if (module_has(c, TDXSIM_EXT_PAGE_RELEASE))
