@@ -49,7 +49,7 @@ struct call {
     } held[CALL_MAX_HELD];
 };
 
-/* Not a status of the ABI: the call has set `then`, and returns nothing to its caller. */
+/* Not a status of the ABI: the call has left the module, or has set `then` to do so. */
 #define CALL_DIVERTED UINT64_MAX
 
 /* Returns from the calling function with the status of `step`, unless that is TDX_SUCCESS. */

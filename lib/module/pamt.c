@@ -60,6 +60,13 @@ static struct pamt_entry *node_child(struct call *c, const struct pamt_entry *no
     return pamt_map(c, page + index % PAMT_ENTRIES_PER_PAGE * sizeof(*node), sizeof(*node));
 }
 
+static inline struct pamt_entry *small_entry(struct call *c, const struct tdmr_span *tdmr,
+                                             const struct pamt_entry *middle, uint64_t hpa)
+{
+    return c->global->dynamic_pamt ? node_child(c, middle, hpa)
+                                   : array_entry(c, tdmr, hpa, PAGE_4K);
+}
+
 /* Ends a walk at a large page, whose lock is shared so far. */
 static tdx_status stop_at(struct call *c, struct page *page, struct pamt_entry *entry,
                           unsigned level, enum lock_mode mode, uint32_t operand)
@@ -90,7 +97,7 @@ static tdx_status walk(struct call *c, struct page *page, uint64_t hpa, unsigned
 
     page->level = PAGE_4K;
     page->counter = dynamic ? middle : NULL;
-    page->entry = dynamic ? node_child(c, middle, hpa) : array_entry(c, tdmr, hpa, PAGE_4K);
+    page->entry = small_entry(c, tdmr, middle, hpa);
     return lock_acquire(c, &page->entry->lock.lock, who, mode, operand);
 }
 
@@ -154,6 +161,16 @@ tdx_status page_lock_as_guest(struct call *c, struct page *page, uint64_t hpa, u
                               uint32_t operand)
 {
     return lock_explicit(c, page, hpa, PAGE_4K, type, LOCK_SHARED, operand, LOCK_BY_GUEST);
+}
+
+void page_hold_kept(struct call *c, uint64_t hpa)
+{
+    const struct tdmr_span *tdmr = find_tdmr(c, hpa);
+    struct pamt_entry *middle = array_entry(c, tdmr, hpa, PAGE_2M);
+
+    call_hold(c, &array_entry(c, tdmr, hpa, PAGE_1G)->lock, lock_release);
+    call_hold(c, &middle->lock, lock_release);
+    call_hold(c, &small_entry(c, tdmr, middle, hpa)->lock, lock_release);
 }
 
 /* The index of the first page in 2 MiB that is not free, or PAMT_FANOUT. */

@@ -84,6 +84,9 @@ tdx_status page_lock_as_guest(struct call *c, struct page *page, uint64_t hpa, u
 tdx_status page_lock_free(struct call *c, struct page *page, uint64_t hpa, unsigned level,
                           uint32_t operand);
 
+/* Takes over the locks of a shared page_lock() that an earlier call kept. */
+void page_hold_kept(struct call *c, uint64_t hpa);
+
 /* ---- Implicit pages. A KeyID in `hpa` is ignored, and a page that is not in use is fatal. ---- */
 
 void page_find(struct call *c, struct page *page, uint64_t hpa, unsigned level);
@@ -95,7 +98,7 @@ tdx_status page_lock_implicit(struct call *c, struct page *page, uint64_t hpa, u
 /*
  * Gives a free page to a TD, and counts it in the TDR and in a dynamic PAMT. BEPOCH keeps its old
  * value, which the host can read: clear it where Intel's module does.
- * A TDR has no owner: pass NULL.
+ * `owner` is NULL for a page of no TD, such as a TDR.
  */
 void page_assign(struct call *c, const struct page *page, unsigned type, struct td *owner);
 

@@ -129,8 +129,9 @@ void seamcall_dispatch(struct lp *lp)
         status = c.leaf->handler(&c);
     call_unwind(&c, 0);
 
-    if (c.then) {
-        c.then(&c);
+    if (status == CALL_DIVERTED) {
+        if (c.then)
+            c.then(&c);
         return;
     }
     c.out->rax = status;

@@ -94,7 +94,8 @@ enum global_page {
     GLOBAL_PAGE_VIRT = 1, /* Two pages, laid out by module/virt. */
     GLOBAL_PAGE_KOT = 3,  /* From here on, pages are handed over in an update. */
     GLOBAL_PAGE_WRITEBACK = 4,
-    GLOBAL_PAGE_TDMRS = 5,
+    GLOBAL_PAGE_MMIO = 5, /* Laid out by module/mem. */
+    GLOBAL_PAGE_TDMRS = 6,
     GLOBAL_PAGES = GLOBAL_PAGE_TDMRS + MAX_TDMRS / TDMRS_PER_PAGE,
 };
 

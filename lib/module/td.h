@@ -25,6 +25,9 @@ tdx_status td_lock_as_guest(struct call *c, struct td *td, uint64_t hpa, uint32_
 tdx_status td_lock_owner(struct call *c, struct td *td, const struct page *child,
                          enum lock_mode mode);
 
+/* Takes over the lock of a shared td_lock_owner() that an earlier call kept. */
+void td_hold_kept(struct call *c, const struct td *td);
+
 /* ---- Step 2: check the state and map the TDCS ---- */
 
 /* Two of the checks that make up the next functions, for leaves that order them differently. */
@@ -101,6 +104,14 @@ static inline unsigned td_op_state(const struct td *td)
     unsigned state = atomic_load_explicit(&td->tdcs->op_state, memory_order_acquire);
 
     return state <= OP_STATE_START_IMPORT ? state : OP_STATE_FAILED_IMPORT;
+}
+
+/* The module that created the TD, as SEAMOPS knows it. */
+static inline struct hw_seamdb_ref td_creator(const struct td *td)
+{
+    const uint64_t *nonce = td->tdr->seamdb_nonce;
+
+    return (struct hw_seamdb_ref){td->tdr->seamdb_index, {nonce[0], nonce[1], nonce[2], nonce[3]}};
 }
 
 static inline bool td_is_debug(const struct td *td)

@@ -57,6 +57,12 @@ tdx_status tdh_phymem_page_rdmd(struct call *c)
     return TDX_SUCCESS;
 }
 
+static bool belongs_to_td(unsigned type)
+{
+    return type == PT_REG || type == PT_EPT || type == PT_TDR || type == PT_TDCX ||
+           type == PT_TDVPR;
+}
+
 static tdx_status check_torn_down(struct call *c, const struct tdr *tdr, uint64_t tdr_hpa)
 {
     if (tdr->lifecycle_state == TD_TEARDOWN)
@@ -87,7 +93,7 @@ tdx_status tdh_phymem_page_reclaim(struct call *c)
     TRY(hpa_check_private(c, c->in.rcx, PAGE_BYTES, OPERAND_RCX));
     TRY(pamt_walk(c, &page, c->in.rcx, PAGE_4K, LOCK_EXCLUSIVE, OPERAND_RCX));
     const unsigned type = page_type(&page);
-    if (type == PT_NDA || type == PT_RSVD)
+    if (!belongs_to_td(type))
         return REFUSE(c, TDX_PAGE_METADATA_INCORRECT | OPERAND_RCX,
                       "page {x} is {page_type}: no TD owns it", page.hpa, type);
 
