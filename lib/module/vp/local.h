@@ -19,6 +19,7 @@ struct vp_stepping {
 
 /* The few host registers that survive a TD entry. */
 struct vp_host_state {
+    uint64_t rbp;
     uint64_t ds_area;
     uint64_t tsx_ctrl;
     uint64_t fixed_ctr_ctrl;

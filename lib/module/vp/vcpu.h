@@ -12,6 +12,8 @@
 #define VCPU_EPF_LIST_SIZE  32
 #define VCPU_CPUID_CONTROLS 128
 
+#define VCPU_FIRST_VECTOR 31 /* Lower ones do not count as virtual interrupts. */
+
 #define VCPU_NO_LP      UINT32_MAX /* assoc_lpid */
 #define VCPU_NO_ADDRESS UINT64_MAX /* A GPA that was never set, or an HPA to translate again. */
 
@@ -59,6 +61,8 @@ enum ve_category {
 
 #define VE_INFO_VALID UINT32_MAX
 
+#define L2_NO_DEADLINE UINT64_MAX
+
 /* l2_ctls */
 #define L2_CTL_SHARED_EPTP BIT(0)
 #define L2_CTL_TDVMCALL    BIT(1)
@@ -69,9 +73,13 @@ enum ve_category {
 #define L2_DEBUG_L2_TO_L1 BIT(1)
 #define L2_DEBUG_VM_EXIT  BIT(2)
 
-/* cpuid_control */
-#define CPUID_CONTROL_SUPERVISOR_VE BIT(0)
-#define CPUID_CONTROL_USER_VE       BIT(1)
+/* l2_exit_host_routing: a TD exit from an L2 VM that the next entry must turn into an exit to L1.
+ */
+enum l2_routing {
+    L2_NOT_ROUTED = 0,
+    L2_ROUTED_ASYNC = 1,
+    L2_ROUTED_VMCALL = 2,
+};
 
 /* vcpu_state_details: one bit for each VM in each field. */
 #define VCPU_VINTR_PENDING    BITS(3, 0)
@@ -107,7 +115,7 @@ struct tdvps {
     uint16_t curr_vm; /* Read it with vcpu_vm(). */
     uint16_t shadow_posted_int_notification_vector;
     uint32_t vcpu_index;
-    _Atomic uint32_t assoc_lpid; /* An x2APIC ID, or VCPU_NO_LP */
+    _Atomic uint32_t assoc_lpid; /* The index of an LP, or VCPU_NO_LP */
     uint32_t export_count;
     uint64_t vcpu_epoch;
     uint64_t last_exit_tsc;
@@ -164,7 +172,7 @@ struct tdvps {
     /* L2 VMs */
     uint64_t l2_ctls[VCPU_MAX_VMS];
     uint64_t l2_debug_ctls[VCPU_MAX_VMS];
-    uint64_t tsc_deadline[VCPU_MAX_VMS];        /* In the TD's time; all ones for none. */
+    uint64_t tsc_deadline[VCPU_MAX_VMS];        /* In the TD's time, or L2_NO_DEADLINE */
     uint64_t shadow_tsc_deadline[VCPU_MAX_VMS]; /* In the platform's time. */
     uint64_t base_l2_cr0_guest_host_mask;
     uint64_t base_l2_cr0_read_shadow;
@@ -219,6 +227,16 @@ struct vcpu {
     struct td_exit exit;
 };
 
+static inline void vcpu_begin(struct vcpu *vcpu, uint64_t tdvpr, struct tdvps *tdvps,
+                              unsigned loaded_vm)
+{
+    vcpu->tdvpr = tdvpr;
+    vcpu->tdvps = tdvps;
+    vcpu->loaded_vm = loaded_vm;
+    vcpu->newly_associated = false;
+    vcpu->interrupted = false;
+}
+
 /* The VM that runs, or will at the next TD entry. */
 static inline unsigned vcpu_vm(const struct vcpu *vcpu)
 {
@@ -228,6 +246,11 @@ static inline unsigned vcpu_vm(const struct vcpu *vcpu)
 static inline unsigned tdvps_l2_page(unsigned vm, enum tdvps_l2_page role)
 {
     return TDVPS_BASE_PAGES + (vm - 1) * TDVPS_PAGES_PER_L2 + role;
+}
+
+static inline uint16_t vcpu_vpid(uint16_t hkid, unsigned vm)
+{
+    return (uint16_t)(hkid * VCPU_MAX_VMS + vm);
 }
 
 static inline uint64_t vcpu_vmcs_hpa(const struct vcpu *vcpu, unsigned vm)
@@ -267,6 +290,12 @@ tdx_status vcpu_associate(struct call *c, struct td *td, struct vcpu *vcpu);
 /* Makes a VM's VMCS current. A SEAMCALL gets the SEAM transfer VMCS back when it ends. */
 void vcpu_load_vmcs(struct call *c, struct vcpu *vcpu, unsigned vm);
 
+/* Gives a SEAMCALL the SEAM transfer VMCS back before then. */
+void vcpu_unload_vmcs(struct call *c, struct vcpu *vcpu);
+
+/* For TD entry: the VCPU's VMCS stays current after the call. */
+void vcpu_keep_vmcs(struct call *c);
+
 /* VMCLEAR: the VM's next entry is a launch. */
 void vcpu_clear_vmcs(struct call *c, struct vcpu *vcpu, unsigned vm);
 
@@ -277,10 +306,16 @@ void vcpu_clear_vmcs(struct call *c, struct vcpu *vcpu, unsigned vm);
  */
 void vcpu_init_state(struct call *c, struct td *td, struct vcpu *vcpu, bool import);
 
-/* Brings L1's bits of vcpu_state_details up to date. Its VMCS must be current. */
+/* The processor priority in a VM's virtual APIC. An L2 VM's page must have been translated. */
+uint8_t vcpu_ppr(struct call *c, const struct vcpu *vcpu, unsigned vm);
+
+/* Records in vcpu_state_details a VM's virtual interrupts, as the current VMCS shows them. */
+void vcpu_record_interrupts(struct call *c, struct vcpu *vcpu, unsigned vm);
+
+/* The same for L1, and its pending NMI as well. */
 void vcpu_update_l1_details(struct call *c, struct vcpu *vcpu);
 
-/* INVEPT for one VM of the TD, on this LP. */
-void vcpu_flush_vm(struct call *c, const struct td *td, unsigned vm);
+/* Drops this LP's translations for every VM of the TD, and those that the VCPU keeps itself. */
+void vcpu_flush_translations(struct call *c, const struct td *td, struct vcpu *vcpu);
 
 #endif
