@@ -2,7 +2,7 @@
 # sources wait for the target tdxsim_abi.
 
 file(GLOB generator_sources CONFIGURE_DEPENDS gen/*.c)
-file(GLOB tables CONFIGURE_DEPENDS *.json profiles/*.json)
+file(GLOB tables CONFIGURE_DEPENDS *.json fields/*.json profiles/*.json)
 
 set(generated ${PROJECT_BINARY_DIR}/generated)
 set(headers ${generated}/include/tdxsim/abi/constants.h)

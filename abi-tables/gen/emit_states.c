@@ -80,6 +80,48 @@ static void put_encodings(const struct emit *out, const json_t *rows, const char
     put(out->h, "\n");
 }
 
+static void page_states(FILE *page, const char *heading, const json_t *rows)
+{
+    put(page, "## %s\n\n| Value | Name | Facts |\n|---|---|---|\n", heading);
+    FOR_EACH(row, rows) {
+        put(page, "| %" PRIu64 " | %s%s | %s |\n", row_number(row, "value"),
+            row_string(row, "name"), row_has(row, "extension") ? " (provisional)" : "",
+            row_joined(row, "facts"));
+    }
+    put(page, "\n");
+}
+
+static void page_rules(FILE *page, const char *kind)
+{
+    const json_t *facts = table("states", text("%s_facts", kind));
+    const json_t *matrix = table("states", text("%s_states_by_leaf", kind));
+
+    put(page, "| Fact | Meaning |\n|---|---|\n");
+    FOR_EACH(fact, facts)
+        put(page, "| %s | %s |\n", row_string(fact, "name"), row_string(fact, "meaning"));
+    put(page, "\n| Leaf | States that allow it |\n|---|---|\n");
+    FOR_EACH(row, matrix)
+        put(page, "| %s | %s |\n", row_string(row, "leaf"), row_joined(row, "states"));
+    put(page, "\n");
+}
+
+static void write_page(void)
+{
+    FILE *page = page_open("states", "States");
+    const json_t *page_types = table("states", "page_types");
+
+    page_states(page, "Operation states of a TD", table("states", "op_states"));
+    page_rules(page, "op");
+    page_states(page, "States of a Secure EPT entry", table("states", "sept_states"));
+    page_rules(page, "sept");
+    page_states(page, "States of an L2 Secure EPT entry", table("states", "l2_sept_states"));
+    put(page, "## Page types\n\n| Value | Name | Page |\n|---|---|---|\n");
+    FOR_EACH(row, page_types) {
+        put(page, "| %" PRIu64 " | %s | %s |\n", row_number(row, "value"), row_string(row, "name"),
+            row_string(row, "meaning"));
+    }
+}
+
 void emit_states(const struct emit *out)
 {
     const json_t *page_types = table("states", "page_types");
@@ -107,4 +149,5 @@ void emit_states(const struct emit *out)
     put_states(out->c, sept_states, "SEPT_FACT_", true);
     put_states(out->c, l2_states, "SEPT_FACT_", false);
     put(out->c, "};\n");
+    write_page();
 }

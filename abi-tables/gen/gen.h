@@ -69,6 +69,12 @@ bool row_lists(const json_t *row, const char *key, const char *name);
 /* The names in a list as the C expression "PREFIX_A | PREFIX_B", or "0". */
 const char *row_flags(const json_t *row, const char *key, const char *prefix);
 
+/* The enum tdxsim_extension that a row's "extension" names, as a C expression, or "0". */
+const char *row_extension(const json_t *row);
+
+/* The position of a row's `key` among the space-separated `choices`; the first if it is absent. */
+unsigned row_choice(const json_t *row, const char *key, const char *choices);
+
 /* The names in a list as "A, B". */
 const char *row_joined(const json_t *row, const char *key);
 

@@ -125,6 +125,29 @@ const char *row_flags(const json_t *row, const char *key, const char *prefix)
     return flags;
 }
 
+const char *row_extension(const json_t *row)
+{
+    const char *name = row_string_or(row, "extension", NULL);
+
+    return name ? text("TDXSIM_EXT_%s", upper_name(name)) : "0";
+}
+
+unsigned row_choice(const json_t *row, const char *key, const char *choices)
+{
+    if (!row_has(row, key))
+        return 0;
+
+    const char *padded = text(" %s ", choices);
+    const char *match = strstr(padded, text(" %s ", row_string(row, key)));
+    unsigned position = 0;
+
+    if (!match)
+        fail(row, "\"%s\" must be one of: %s", key, choices);
+    for (const char *at = padded; at < match; at++)
+        position += *at == ' ';
+    return position;
+}
+
 const char *row_joined(const json_t *row, const char *key)
 {
     const json_t *list = row_list(row, key);

@@ -1,0 +1,56 @@
+/* TDH.SYS.RD, TDH.SYS.RDALL and the guest's forms of both. */
+#include "abi/leaves.h"
+#include "module/hpa.h"
+#include "module/md/md.h"
+#include "module/mem/guest_access.h"
+
+static const struct md_view as_host = {TDXSIM_SCOPE_GLOBAL, TDXSIM_ACTOR_HOST};
+static const struct md_view as_guest = {TDXSIM_SCOPE_GLOBAL, TDXSIM_ACTOR_GUEST};
+
+static tdx_status check_lp(struct call *c)
+{
+    if (!c->local->initialized)
+        return REFUSE(c, TDX_SYS_LP_INIT_NOT_DONE, "TDH.SYS.LP.INIT has not run on this LP");
+    return TDX_SUCCESS;
+}
+
+static tdx_status dump(struct call *c, const struct md_view *view, uint64_t *list)
+{
+    c->out->r8 = c->in.r8;
+    return md_dump_list(c, view, &c->out->r8, list);
+}
+
+tdx_status tdh_sys_rd(struct call *c)
+{
+    c->out->rdx = MD_NO_FIELD;
+    c->out->r8 = 0;
+    TRY(check_lp(c));
+    return md_serve_read(c, &as_host, true);
+}
+
+tdx_status tdg_sys_rd(struct call *c)
+{
+    c->out->rdx = MD_NO_FIELD;
+    c->out->r8 = 0;
+    return md_serve_read(c, &as_guest, true);
+}
+
+tdx_status tdh_sys_rdall(struct call *c)
+{
+    c->out->r8 = MD_NO_FIELD;
+    TRY(check_lp(c));
+    TRY(hpa_check_shared(c, c->in.rdx, PAGE_BYTES, OPERAND_RDX));
+    return dump(c, &as_host, hw_map_rw(c->lp, c->in.rdx, PAGE_BYTES));
+}
+
+tdx_status tdg_sys_rdall(struct call *c)
+{
+    void *list = NULL;
+
+    c->out->r8 = MD_NO_FIELD;
+    if (!is_aligned(c->in.rdx, PAGE_BYTES))
+        return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_RDX,
+                      "the list's GPA {x} is not aligned to 4 KiB", c->in.rdx);
+    TRY(guest_map_rw(c, c->in.rdx, PAGE_BYTES, GPA_PRIVATE_ONLY, OPERAND_RDX, &list));
+    return dump(c, &as_guest, list);
+}
