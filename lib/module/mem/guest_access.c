@@ -72,7 +72,7 @@ bool gpa_resolve_private(struct call *c, const struct td *td, uint64_t gpa, uint
 
     if (!gpa_is_private(td, gpa) ||
         gpa_translate_private(c, td, gpa, EPT_RWX, &result) != GPA_TRANSLATED ||
-        !septe_is_readable(result.entry))
+        !septe_is_readable(result.entry) || septe_is_mmio(result.entry))
         return false;
     *hpa = result.hpa;
     return true;
@@ -104,6 +104,10 @@ tdx_status guest_translate(struct call *c, uint64_t gpa, bool write, enum gpa_sp
         field_set(write ? EPT_QUAL_WRITE : EPT_QUAL_READ, EPT_QUAL_RIGHTS, result.rights);
 
     if (outcome == GPA_TRANSLATED) {
+        /* PROVISIONAL: the module keeps away from devices. */
+        if (!shared && septe_is_mmio(result.entry))
+            return REFUSE(c, TDX_OPERAND_INVALID | operand,
+                          "GPA {x} in {operand} is MMIO, not memory", gpa, operand);
         *hpa = result.hpa;
         return TDX_SUCCESS;
     }

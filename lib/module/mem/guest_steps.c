@@ -18,12 +18,13 @@ tdx_status guest_walk_mapping(struct call *c, unsigned max_level, struct sept_en
 }
 
 /* As in Intel's module, a REMOVED entry counts as a table here. */
-tdx_status guest_check_size(struct call *c, const struct sept_entry *entry)
+tdx_status guest_lock_page(struct call *c, struct sept_entry *entry, tdx_status if_smaller)
 {
+    TRY(sept_lock_as_guest(c, entry));
     if (septe_is_leaf(entry->value) || septe_is_free(entry->value))
         return TDX_SUCCESS;
     return REFUSE(
-        c, TDX_PAGE_SIZE_MISMATCH | entry->level,
+        c, if_smaller | entry->level,
         "the level {d} entry for GPA {x} is {sept_state}, not a page: ask for smaller ones",
         entry->level, entry->gpa, septe_state(entry->value));
 }
@@ -42,4 +43,13 @@ tdx_status guest_exit_on_entry(struct call *c, enum tdxsim_eeq_type type,
         qualification |= EPT_QUAL_USER_EXECUTABLE;
     }
     return vp_exit_ept_violation(c, entry->gpa, qualification, TDXSIM_EEQ(type, info));
+}
+
+tdx_status guest_cannot_accept(struct call *c, const struct sept_entry *entry)
+{
+    if (septe_is_readable(entry->value))
+        return REFUSE(c, TDX_PAGE_ALREADY_ACCEPTED | entry->level,
+                      "GPA {x} is in a level {d} page that is {sept_state} already", entry->gpa,
+                      entry->level, septe_state(entry->value));
+    return guest_exit_on_entry(c, TDXSIM_EEQ_ACCEPT, entry);
 }

@@ -10,8 +10,11 @@
 tdx_status guest_walk_mapping(struct call *c, unsigned max_level, struct sept_entry *entry,
                               bool *reached);
 
-/* Refuses a mapping that the host has made of smaller pages. */
-tdx_status guest_check_size(struct call *c, const struct sept_entry *entry);
+/* Locks the entry, and fails with `if_smaller` if the host maps the range in smaller pages. */
+tdx_status guest_lock_page(struct call *c, struct sept_entry *entry, tdx_status if_smaller);
+
+/* For an entry that cannot be accepted: a warning if it is in use already, or else a TD exit. */
+tdx_status guest_cannot_accept(struct call *c, const struct sept_entry *entry);
 
 /* An EPT violation that tells the host which entry, of either tree, is in the guest's way. */
 tdx_status guest_exit_on_entry(struct call *c, enum tdxsim_eeq_type type,

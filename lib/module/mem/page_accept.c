@@ -3,15 +3,6 @@
 
 #define FATAL_ALIAS_MISSING 1
 
-static tdx_status refuse_or_exit(struct call *c, const struct sept_entry *entry)
-{
-    if (septe_is_readable(entry->value))
-        return REFUSE(c, TDX_PAGE_ALREADY_ACCEPTED | entry->level,
-                      "GPA {x} is in a level {d} page that is {sept_state} already", entry->gpa,
-                      entry->level, septe_state(entry->value));
-    return guest_exit_on_entry(c, TDXSIM_EEQ_ACCEPT, entry);
-}
-
 /*
  * Zeroes what is left of the page. If an interrupt is pending, it zeroes 4 KiB, counts them in the
  * entry and returns false.
@@ -39,11 +30,10 @@ tdx_status tdg_mem_page_accept(struct call *c)
 
     TRY(guest_walk_mapping(c, SEPT_LEVEL_2M, &entry, &reached));
     if (!reached)
-        return refuse_or_exit(c, &entry);
-    TRY(sept_lock_as_guest(c, &entry));
-    TRY(guest_check_size(c, &entry));
+        return guest_cannot_accept(c, &entry);
+    TRY(guest_lock_page(c, &entry, TDX_PAGE_SIZE_MISMATCH));
     if (!sept_allows(c, entry.value))
-        return refuse_or_exit(c, &entry);
+        return guest_cannot_accept(c, &entry);
 
     if (!zero_page(c, &entry)) {
         vp_interrupted(c);

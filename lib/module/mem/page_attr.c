@@ -20,7 +20,7 @@ struct attr_change {
 static void answer(struct call *c, const struct sept_entry *entry, uint64_t attrs)
 {
     c->out->rcx = align_down(entry->gpa, level_bytes(entry->level)) | entry->level |
-                  (septe_is_pending(entry->value) ? MAPPING_PENDING : 0);
+                  (entry->value & SEPTE_PENDING ? MAPPING_PENDING : 0);
     c->out->rdx = attrs;
 }
 
@@ -98,6 +98,10 @@ static tdx_status plan(struct call *c, const struct sept_entry *l1, unsigned vm,
         attr |= (uint16_t)(current & ~mask);
     }
 
+    /* PROVISIONAL: aliases of MMIO are a feature of their own, which is not enumerated. */
+    if (septe_is_mmio(l1->value))
+        return REFUSE(c, TDX_PAGE_ATTR_INVALID, "GPA {x} is MMIO, which an L2 VM cannot be given",
+                      l1->gpa);
     if (gpa_attr_is_present(attr) && !gpa_attr_is_legal(attr)) {
         change->illegal_vm = vm;
         attr = current;
@@ -139,8 +143,7 @@ static tdx_status write_attrs(struct call *c, struct attr_change *change)
     TRY(guest_walk_mapping(c, SEPT_LEVEL_1G, &entry, &reached));
     if (!reached)
         return guest_exit_on_entry(c, TDXSIM_EEQ_ATTR_WR, &entry);
-    TRY(sept_lock_as_guest(c, &entry));
-    TRY(guest_check_size(c, &entry));
+    TRY(guest_lock_page(c, &entry, TDX_PAGE_SIZE_MISMATCH));
     if (!sept_allows(c, entry.value))
         return guest_exit_on_entry(c, TDXSIM_EEQ_ATTR_WR, &entry);
 

@@ -29,13 +29,7 @@ tdx_status tdh_mem_range_block(struct call *c)
     uint64_t before = entry.value;
 
     sept_store(&entry, septe_block(before, entry.level));
-    FOR_EACH_ALIAS(vm, before)
-    {
-        struct sept_entry alias;
-
-        sept_find_alias(c, &td, &entry, vm, FATAL_BLOCK_ALIAS_MISSING, &alias);
-        sept_store(&alias, alias_block(alias.value, before));
-    }
+    sept_block_aliases(c, &td, &entry, before, FATAL_BLOCK_ALIAS_MISSING);
     mem_find_target(c, &entry, &target);
     page_set_bepoch(&target, track_epoch(&td));
     return TDX_SUCCESS;

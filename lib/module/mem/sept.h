@@ -59,6 +59,10 @@ void sept_find_alias(struct call *c, const struct td *td, const struct sept_entr
 void sept_change_aliases(struct call *c, const struct td *td, const struct sept_entry *l1,
                          uint64_t (*change)(uint64_t alias), unsigned fatal_id);
 
+/* Blocks every alias of `l1`, whose value was `before` until it was made not present. */
+void sept_block_aliases(struct call *c, const struct td *td, const struct sept_entry *l1,
+                        uint64_t before, unsigned fatal_id);
+
 /* The GPA_ATTR of all the aliases of `l1`. */
 uint64_t sept_alias_attrs(struct call *c, const struct td *td, const struct sept_entry *l1,
                           unsigned fatal_id);

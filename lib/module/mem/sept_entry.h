@@ -105,12 +105,17 @@ static inline bool septe_is_leaf(uint64_t entry)
     return entry & EPT_LEAF;
 }
 
+static inline bool septe_is_mmio(uint64_t entry)
+{
+    return (entry & (EPT_LEAF | SEPTE_RAM)) == EPT_LEAF;
+}
+
 static inline bool septe_is_free(uint64_t entry)
 {
     return (entry & SEPTE_STATE) == (SEPTE_FREE & SEPTE_STATE);
 }
 
-/* Each of the next three is true of every state that has the word in its name. */
+/* Each of the next three is true of every state with the word in its name, MMIO_PENDING aside. */
 static inline bool septe_is_blocked(uint64_t entry)
 {
     return septe_is(entry, SEPT_FACT_BLOCKED);

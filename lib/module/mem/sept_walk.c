@@ -97,12 +97,22 @@ void sept_find_alias(struct call *c, const struct td *td, const struct sept_entr
 void sept_change_aliases(struct call *c, const struct td *td, const struct sept_entry *l1,
                          uint64_t (*change)(uint64_t alias), unsigned fatal_id)
 {
-    FOR_EACH_ALIAS(vm, l1->value)
-    {
+    FOR_EACH_ALIAS (vm, l1->value) {
         struct sept_entry alias;
 
         sept_find_alias(c, td, l1, vm, fatal_id, &alias);
         sept_store(&alias, change(alias.value));
+    }
+}
+
+void sept_block_aliases(struct call *c, const struct td *td, const struct sept_entry *l1,
+                        uint64_t before, unsigned fatal_id)
+{
+    FOR_EACH_ALIAS (vm, before) {
+        struct sept_entry alias;
+
+        sept_find_alias(c, td, l1, vm, fatal_id, &alias);
+        sept_store(&alias, alias_block(alias.value, before));
     }
 }
 
@@ -111,8 +121,7 @@ uint64_t sept_alias_attrs(struct call *c, const struct td *td, const struct sept
 {
     uint64_t attrs = 0;
 
-    FOR_EACH_ALIAS(vm, l1->value)
-    {
+    FOR_EACH_ALIAS (vm, l1->value) {
         struct sept_entry alias;
 
         sept_find_alias(c, td, l1, vm, fatal_id, &alias);
