@@ -41,6 +41,7 @@
 #define TDXSIM_CONFIG_MAXGPA_VIRT         (UINT64_C(1) << 4) /* Excludes MAXPA_VIRT. */
 #define TDXSIM_CONFIG_TDX_CONNECT         (UINT64_C(1) << 5) /* With TDXSIM_EXT_PRIVATE_MMIO. */
 #define TDXSIM_CONFIG_PAGE_RELEASE        (UINT64_C(1) << 6) /* With TDXSIM_EXT_PAGE_RELEASE. */
+#define TDXSIM_CONFIG_SEALING             (UINT64_C(1) << 7) /* With TDXSIM_EXT_SEALING. */
 
 /* MSR_CONFIG_CTLS: `ia32_arch_capabilities_config` is in use. */
 #define TDXSIM_MSR_CONFIG_ARCH_CAPABILITIES 0x01U
@@ -70,7 +71,9 @@ struct tdxsim_td_params {
     uint8_t mrowner[48];
     uint8_t mrownerconfig[48];
     uint64_t ia32_arch_capabilities_config;
-    uint8_t reserved2[24];
+    uint16_t mrconfigsvn; /* Both are reserved without TDXSIM_EXT_TD_SIGNING. */
+    uint16_t mrownerconfigsvn;
+    uint8_t reserved2[20];
     /* In the order in which TDH.SYS.INFO lists the leaves. Slots past its count are reserved. */
     struct tdxsim_cpuid cpuid_config[TDXSIM_TD_PARAMS_CPUID_SLOTS];
 };

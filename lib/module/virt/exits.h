@@ -46,9 +46,6 @@ uint64_t virt_reset_rdx(struct call *c);
 /* Sets IA32_SPEC_CTRL, IA32_MISC_ENABLE and the four BASE_L2_CR* fields of the TDVPS. */
 void virt_init_vcpu(struct call *c, const struct td *td, struct vcpu *vcpu);
 
-/* The controls of a new L2 VMCS. */
-struct vmx_controls virt_l2_controls(const struct call *c, const struct td *td);
-
 /* The bits of an L2 VM's CR4 that L1 may choose. */
 uint64_t virt_l2_cr4_writable(const struct call *c, const struct td *td);
 

@@ -10,6 +10,10 @@
 #include "abi/cpuid.h"
 #include "module/td.h"
 
+/* TDVPS.CPUID_CONTROL has a byte for each row of the CPUID rules. */
+#define CPUID_CONTROL_SUPERVISOR_VE BIT(0)
+#define CPUID_CONTROL_USER_VE       BIT(1)
+
 /* For the flags that are kept in the TDCS. */
 static inline bool td_has_flag(const struct td *td, uint64_t flag)
 {
