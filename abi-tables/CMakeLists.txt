@@ -40,3 +40,12 @@ add_custom_target(tdxsim_reference
             ${PROJECT_SOURCE_DIR}/docs/reference
     COMMENT "Refreshing docs/reference" VERBATIM)
 add_dependencies(tdxsim_reference tdxsim_abi)
+
+if(TDXSIM_BUILD_TESTS)
+    enable_testing()
+    foreach(check reference mistakes)
+        add_test(NAME tables.${check} COMMAND ${CMAKE_COMMAND} -DCHECK=${check}
+                 -DGENERATOR=$<TARGET_FILE:tdxsim_abi_gen> -DWORK=${CMAKE_CURRENT_BINARY_DIR}/${check}
+                 -P ${CMAKE_CURRENT_SOURCE_DIR}/check.cmake)
+    endforeach()
+endif()

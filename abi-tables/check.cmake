@@ -1,0 +1,40 @@
+# The tests of the tables: cmake -DCHECK=reference|mistakes -DGENERATOR=... -DWORK=... -P check.cmake
+
+set(tables ${CMAKE_CURRENT_LIST_DIR})
+set(committed ${tables}/../docs/reference)
+file(REMOVE_RECURSE ${WORK})
+
+# Makes one edit to a copy of the tables, which the generator must refuse in these words.
+function(expect_refusal table from to words)
+    file(REMOVE_RECURSE ${WORK})
+    file(COPY ${tables}/ DESTINATION ${WORK})
+    file(READ ${WORK}/${table} text)
+    string(REPLACE "${from}" "${to}" text "${text}")
+    file(WRITE ${WORK}/${table} "${text}")
+    execute_process(COMMAND ${GENERATOR} ${WORK} ${WORK}/out RESULT_VARIABLE result
+                    ERROR_VARIABLE error)
+    if(NOT result EQUAL 1 OR NOT error MATCHES "${words}" OR EXISTS ${WORK}/out)
+        message(SEND_ERROR "${table} with ${to} gave ${result}: ${error}")
+    endif()
+endfunction()
+
+if(CHECK STREQUAL mistakes)
+    expect_refusal(features.json [["bit": 1,]] [["bit": 1]] "features.json:[0-9]+")
+    expect_refusal(leaves.json [["number": 9,]] [["number": 8,]] "same \"number\"")
+    expect_refusal(leaves.json max_version max_verison "\"max_verison\" is not one of")
+    expect_refusal(leaves.json "rdx keyid" "edx keyid" "an operand is a register")
+    expect_refusal(states.json TDH.MEM.TRACK TDH.MEM.TRAK "no such leaf")
+    expect_refusal(states.json [=[["LIVE_EXPORT"]]=] [=[["EXPORT"]]=] "state is unknown")
+    expect_refusal(fields/td.json 0x1310000300000010 0x1310000300000005 "one of MRTD's")
+    expect_refusal(fields/vcpu.json w=0x3 w=0x300 "masks that fit")
+else()
+    execute_process(COMMAND ${GENERATOR} ${tables} ${WORK} COMMAND_ERROR_IS_FATAL ANY)
+    file(GLOB fresh RELATIVE ${WORK}/reference ${WORK}/reference/*)
+    foreach(page ${fresh})
+        execute_process(COMMAND ${CMAKE_COMMAND} -E compare_files --ignore-eol
+                        ${WORK}/reference/${page} ${committed}/${page} RESULT_VARIABLE differs)
+        if(differs)
+            message(SEND_ERROR "docs/reference/${page} is stale: build the target tdxsim_reference")
+        endif()
+    endforeach()
+endif()
