@@ -7,8 +7,7 @@
 
 #include "mem/spinlock.h"
 
-#define SMALL_CHUNK_BYTES (256 * KIB)
-#define SMALL_POOL_BYTES  MIB
+#define FIRST_CHUNK_BYTES (256 * KIB)
 #define HUGE_PAGE_BYTES   (2 * MIB)
 #define MAX_CHUNK_BYTES   (32 * MIB)
 
@@ -22,14 +21,14 @@ struct mem_chunk {
     struct mem_frame frames[];
 };
 
-/* Page faults would dominate filling a large pool, so past its first MiB it asks for huge pages. */
+/* Page faults would dominate filling a large pool, so all chunks but the first are huge pages. */
 static struct mem_chunk *add_chunk(struct mem_pool *pool)
 {
     size_t pool_size = pool->capacity * PAGE_BYTES;
-    bool huge = pool_size >= SMALL_POOL_BYTES;
+    bool huge = pool_size > 0;
     size_t alignment = huge ? HUGE_PAGE_BYTES : PAGE_BYTES;
     size_t size =
-        huge ? min_u64(align_up(pool_size, alignment), MAX_CHUNK_BYTES) : SMALL_CHUNK_BYTES;
+        huge ? min_u64(align_up(pool_size, alignment), MAX_CHUNK_BYTES) : FIRST_CHUNK_BYTES;
     size_t count = size / PAGE_BYTES;
     struct mem_chunk *chunk = aligned_alloc(_Alignof(struct mem_chunk),
                                             sizeof(*chunk) + count * sizeof(struct mem_frame));

@@ -57,8 +57,9 @@ static struct mem_cached *find_or_add(struct mem_frame *frame, unsigned keyid, u
 static void keep_copies(const struct visit *visit, const struct mem_frame *frame,
                         struct mem_cached *cached, uint64_t lines)
 {
-    FOR_EACH_LINE(line, lines & cached->dirty & ~cached->stale)
-    {
+    for (uint64_t rest = lines & cached->dirty & ~cached->stale; rest; rest &= rest - 1) {
+        unsigned line = lowest_line(rest);
+
         cached->lines[line] = line_metadata(&visit->page, line);
         memcpy(cached->bytes + line * LINE_BYTES, frame->bytes + line * LINE_BYTES, LINE_BYTES);
         cached->stale |= BIT(line);
@@ -97,8 +98,9 @@ static bool is_selected(const struct mem_cached *cached, const struct selection 
 static void overwrite_with_stale(struct mem_frame *frame, const struct mem_cached *from,
                                  uint64_t lines)
 {
-    FOR_EACH_LINE(line, lines)
-    {
+    for (uint64_t rest = lines; rest; rest &= rest - 1) {
+        unsigned line = lowest_line(rest);
+
         frame->lines[line] = from->lines[line];
         memcpy(frame->bytes + line * LINE_BYTES, from->bytes + line * LINE_BYTES, LINE_BYTES);
     }

@@ -131,8 +131,8 @@ uint8_t *lines_claim(struct visit *visit, uint64_t lines)
     if (!frame || (config->dirty_lines && !cache_note_store(visit, frame, lines)))
         return NULL;
     if (by_line) {
-        FOR_EACH_LINE(line, lines)
-        frame->lines[line] = (struct mem_line){.stamp = visit->stamp};
+        for (uint64_t rest = lines; rest; rest &= rest - 1)
+            frame->lines[lowest_line(rest)] = (struct mem_line){.stamp = visit->stamp};
     } else if (!visit_is_plain(visit)) {
         mem_frame_revoke(frame);
         free(frame->lines);

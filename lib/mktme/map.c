@@ -59,8 +59,9 @@ static uint8_t *map_copy(struct visit *visit)
 {
     uint8_t *copy = new_copy(visit->agent);
 
-    FOR_EACH_LINE(line, copy ? visit->lines : 0)
-    {
+    for (uint64_t rest = copy ? visit->lines : 0; rest; rest &= rest - 1) {
+        unsigned line = lowest_line(rest);
+
         if (load_result(line_load(visit, line, copy + line * LINE_BYTES)) != MKTME_OK)
             return NULL;
     }
@@ -69,8 +70,8 @@ static uint8_t *map_copy(struct visit *visit)
 
 static uint8_t *map_for_load(struct visit *visit)
 {
-    FOR_EACH_LINE(line, visit_is_plain(visit) ? 0 : visit->lines)
-    {
+    for (uint64_t rest = visit_is_plain(visit) ? 0 : visit->lines; rest; rest &= rest - 1) {
+        unsigned line = lowest_line(rest);
         uint8_t bytes[LINE_BYTES];
 
         if (line_is_plain(visit, line))
@@ -98,8 +99,8 @@ static uint8_t *map_for_update(struct visit *visit)
         return visit_edit(visit, true) && lines_claim(visit, visit->lines) ? hold_frame(visit)
                                                                            : NULL;
 
-    FOR_EACH_LINE(line, visit->lines)
-    {
+    for (uint64_t rest = visit->lines; rest; rest &= rest - 1) {
+        unsigned line = lowest_line(rest);
         bool plain = line_is_plain(visit, line);
         uint8_t old[LINE_BYTES];
 

@@ -75,8 +75,8 @@ bool pin_take_stores(struct visit *visit)
     view_init(&view, visit);
     if (visit->lines == ALL_LINES && !memcmp(view.window, view.shown, PAGE_BYTES))
         return true;
-    FOR_EACH_LINE(line, visit->lines)
-    taken = taken && take_line(&view, line);
+    for (uint64_t rest = visit->lines; rest && taken; rest &= rest - 1)
+        taken = take_line(&view, lowest_line(rest));
     visit->changed = view.visit.changed;
     return taken;
 }
@@ -86,8 +86,8 @@ void pin_show_changes(const struct visit *visit)
     struct host_view view;
 
     view_init(&view, visit);
-    FOR_EACH_LINE(line, visit->lines)
-    {
+    for (uint64_t rest = visit->lines; rest; rest &= rest - 1) {
+        unsigned line = lowest_line(rest);
         uint8_t *window = view.window + line * LINE_BYTES;
         uint8_t *shown = view.shown + line * LINE_BYTES;
         uint8_t now[LINE_BYTES];

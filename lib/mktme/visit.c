@@ -5,6 +5,8 @@
 
 #include "mktme/pin.h"
 
+#define READ_AHEAD_PAGES 15
+
 enum mktme_result visit_begin(struct visit *visit, const struct agent *agent, uint64_t hpa,
                               uint64_t lines)
 {
@@ -95,20 +97,41 @@ static void publish(_Atomic uint64_t *word, uint64_t value)
         atomic_store_explicit(word, value, memory_order_release);
 }
 
+/* Offers the port the frame of the page so many pages ahead. The lease is checked when used. */
+static uint64_t offer_lease(const struct visit *visit, unsigned ahead, struct mem_frame *frame)
+{
+    uint64_t hpa = visit->hpa + ahead * PAGE_BYTES;
+    struct mktme_lease *lease = mktme_port_lease(visit->agent->port, hpa);
+
+    lease->tag = hpa + PAGE_BYTES - 1;
+    lease->page_ticket = ((visit->pa >> PAGE_SHIFT) + ahead) << STAMP_BITS;
+    lease->stamp = &visit->slot->stamp;
+    lease->frame = frame;
+    return lease->page_ticket;
+}
+
+/* Spares a run of whole pages most of its locking, which waits for the previous copy to drain. */
+static void read_ahead(const struct visit *visit)
+{
+    const struct mem_slot *slot = &visit->page.block->leaf->slots[visit->page.index];
+    unsigned count = min_u64(READ_AHEAD_PAGES, BLOCK_PAGES - 1 - visit->page.index);
+
+    for (unsigned i = 1; i <= count && slot[i].content.framed; i++)
+        offer_lease(visit, i, slot[i].content.frame);
+}
+
 static void grant_lease(const struct visit *visit, struct mem_frame *frame)
 {
     const struct mktme *mktme = visit->agent->mktme;
-    uint64_t page_ticket = visit->pa >> PAGE_SHIFT << STAMP_BITS;
+    const struct mktme_lease *before = mktme_port_lease(visit->agent->port, visit->hpa - 1);
+    bool in_a_run = visit->lines == ALL_LINES && before->tag == visit->hpa - 1;
+    bool offered = mktme_port_lease(visit->agent->port, visit->hpa)->frame == frame;
 
     if (visit->changed && !mktme->config.dirty_lines)
         publish(&frame->writable_in, mktme->mem.generation);
-    publish(&frame->ticket, page_ticket + visit->stamp);
-    *mktme_port_lease(visit->agent->port, visit->hpa) = (struct mktme_lease){
-        .tag = visit->hpa + PAGE_BYTES - 1,
-        .page_ticket = page_ticket,
-        .stamp = &visit->slot->stamp,
-        .frame = frame,
-    };
+    publish(&frame->ticket, offer_lease(visit, 0, frame) + visit->stamp);
+    if (in_a_run && !offered)
+        read_ahead(visit);
 }
 
 void visit_end(struct visit *visit)

@@ -42,12 +42,12 @@ struct visit {
     bool changed; /* If so, and the page has a frame, it has been saved for the snapshots. */
 };
 
-/* Runs `line` over the set bits of `mask`, upward. */
-#define FOR_EACH_LINE(line, mask)                                                                  \
-    for (uint64_t rest_ = (mask), (line) = 0; rest_ && ((line) = __builtin_ctzll(rest_), 1);       \
-         rest_ &= rest_ - 1)
-
 #define ALL_LINES UINT64_MAX
+
+static inline unsigned lowest_line(uint64_t lines)
+{
+    return __builtin_ctzll(lines);
+}
 
 /* The lines that 1 or more bytes within a page touch. */
 static inline uint64_t lines_of(uint64_t address, size_t size)
