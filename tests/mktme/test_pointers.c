@@ -59,6 +59,23 @@ static void test_a_lease_heeds_snapshots(void **state)
     assert_false(mktme_lease_readable(&later));
 }
 
+static void test_a_lease_ends_when_its_frame_goes_to_a_snapshot(void **state)
+{
+    struct rig *rig = *state;
+
+    put_line(rig, PAGE, 0x11);
+
+    struct mktme_snapshot *first = mktme_snapshot_take(rig->mktme);
+    struct mktme_lease saved_alone = lease_page(rig, PAGE);
+    struct mktme_lease saved_with_block = lease_page(rig, FAR_PAGE);
+
+    assert_non_null(mktme_snapshot_take(rig->mktme));
+    mktme_snapshot_restore(rig->mktme, first);
+    assert_false(mktme_lease_readable(&saved_alone));
+    assert_false(mktme_lease_readable(&saved_with_block));
+    expect_line(rig, PAGE, 0x11);
+}
+
 static void test_a_run_of_pages_is_checked_page_by_page(void **state)
 {
     static uint8_t bytes[8 * PAGE_BYTES];
@@ -167,6 +184,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         RIG_TEST(test_a_lease_ends_when_its_page_or_key_changes, "", NULL),
         RIG_TEST(test_a_lease_heeds_snapshots, "", NULL),
+        RIG_TEST(test_a_lease_ends_when_its_frame_goes_to_a_snapshot, "", NULL),
         RIG_TEST(test_a_run_of_pages_is_checked_page_by_page, "", NULL),
         RIG_TEST(test_a_pin_and_the_model_see_each_others_stores, "", NULL),
         RIG_TEST(test_a_pin_hides_private_lines_and_can_corrupt_them, "", NULL),
