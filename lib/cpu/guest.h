@@ -12,10 +12,13 @@ enum tdxsim_result guest_attach(struct lp *lp);
 /* TDXSIM_E_ARGUMENT unless `insn` is well formed. */
 enum tdxsim_result guest_check_insn(struct lp *lp, const struct tdxsim_insn *insn);
 
+/* `insn->length`, or else the usual length; 0 if there is no such instruction. */
+unsigned guest_insn_length(const struct tdxsim_insn *insn);
+
 /*
  * Takes an event that is due, or else runs `insn`, on an attached LP. Returns TDXSIM_OK if the
- * instruction completed, TDXSIM_HALTED, TDXSIM_RETRY if it did not complete, or TDXSIM_SHUTDOWN. In
- * any case `lp->progress` may hold an event, and the mode may be LP_EXITING.
+ * instruction completed, TDXSIM_RETRY if it did not, TDXSIM_HALTED or TDXSIM_E_MEMORY. In any case
+ * `lp->progress` may hold an event, and the mode may be LP_EXITING.
  */
 enum tdxsim_result guest_step(struct lp *lp, const struct tdxsim_insn *insn);
 

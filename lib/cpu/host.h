@@ -9,6 +9,8 @@
 
 /* TDXSIM_OK if the host runs on the LP. */
 enum tdxsim_result host_check_running(struct lp *lp);
+/* Also TDXSIM_GP unless it is at CPL 0. */
+enum tdxsim_result host_check_kernel(struct lp *lp);
 
 /* ---- Memory, over any range and under any KeyID. The SEAM range reads as ones. ---- */
 
@@ -20,6 +22,8 @@ enum tdxsim_result host_store_uncached(struct lp *lp, uint64_t hpa, const void *
 /* Writes the same 64 bytes to each line of an aligned range. */
 enum tdxsim_result host_movdir64b(struct lp *lp, uint64_t hpa, const uint8_t line[64],
                                   uint64_t size);
+/* A locked OR into 8 aligned bytes, which gives what was there. */
+enum tdxsim_result host_lock_or(struct lp *lp, uint64_t hpa, uint64_t bits, uint64_t *old);
 enum tdxsim_result host_clflush(struct lp *lp, uint64_t hpa, uint64_t size);
 enum tdxsim_result host_wbinvd(struct lp *lp);
 enum tdxsim_result host_pconfig(struct lp *lp, const struct cpu_key_program *program,

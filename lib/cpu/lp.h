@@ -12,8 +12,9 @@
 
 #include "cpu/vmcs.h"
 #include "cpu/x86_defs.h"
+#include "mktme/mktme.h"
 
-#define LP_MSR_SLOTS    240
+#define LP_MSR_SLOTS    144
 #define LP_SPARE_MSRS   32
 #define LP_TLB_ENTRIES  256
 #define LP_XSTATE_BYTES 11264 /* The components above AVX. */
@@ -41,6 +42,7 @@ struct lp_apic {
     uint32_t tpr;
     _Atomic uint64_t irr[4];
     uint64_t isr[4];
+    uint64_t icr;
 };
 
 /* A guest-physical mapping of 4 KiB. */
@@ -51,18 +53,31 @@ struct lp_tlb_entry {
     uint64_t rights; /* EPT_READ and so on. */
 };
 
+/* The first bytes of an XSAVE area. MXCSR belongs to the SSE component. */
+struct lp_x87 {
+    uint16_t control;
+    uint8_t environment[22];
+    uint32_t mxcsr;
+    uint32_t mxcsr_mask;
+    uint8_t registers[128];
+};
+
 /* What a snapshot holds of every LP. */
 struct lp_state {
     struct tdxsim_regs gprs;
     enum lp_mode mode;
     bool vmx_on;
     uint8_t host_cpl;
+    bool host_mov_ss;
+    bool host_mc;     /* A machine check waits for host_take_event(). */
+    uint8_t guest_vm; /* The VM index and RIP at the last VM entry, VM exit or step. */
+    uint64_t guest_rip;
     uint32_t module_epoch; /* The last load of a module that this LP has entered. */
 
     uint64_t vmxon_hpa;
     uint64_t host_vmcs_hpa;  /* The host's current VMCS, or VMCS_NONE. */
     uint64_t vmcs_hpa;       /* SEAM's current VMCS, or VMCS_NONE. */
-    uint64_t timer_deadline; /* The TSC at which the VMX-preemption timer reaches zero. */
+    uint64_t timer_deadline; /* When the VMX-preemption timer reaches zero, in its own ticks. */
 
     uint64_t cr2;
     uint64_t dr[4];
@@ -83,7 +98,7 @@ struct lp_state {
     uint32_t spare_indexes[LP_SPARE_MSRS];
     uint64_t spare_values[LP_SPARE_MSRS];
 
-    uint8_t x87[XSAVE_XMM]; /* As FXSAVE has it, with MXCSR. */
+    struct lp_x87 x87;
     uint8_t ymm[16][32];
 };
 
@@ -127,6 +142,8 @@ struct lp {
     struct lp_note note;
     char error[256]; /* The cause of the last result below zero. */
 
+    struct mktme_port port; /* Released as the API call returns, and no sooner. */
+
     _Atomic bool changed;   /* since `saved` */
     struct lp_saved *saved; /* NULL for the state after reset. */
 
@@ -134,6 +151,14 @@ struct lp {
     struct lp_tlb_entry tlb[LP_TLB_ENTRIES];
     uint8_t xstate[LP_XSTATE_BYTES];
 };
+
+/* Ends an API call that may have mapped memory, and yields `result`. */
+static inline enum tdxsim_result lp_finish(struct lp *lp, enum tdxsim_result result)
+{
+    lp->vmcs = NULL;
+    mktme_release(&lp->port);
+    return result;
+}
 
 /* Leaves a note with up to two numbers, and yields `result`. */
 static inline enum tdxsim_result lp_explain(struct lp *lp, enum tdxsim_result result,

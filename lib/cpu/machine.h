@@ -47,18 +47,19 @@ struct xstate_component {
     bool aligned;    /* to 64 bytes, in the compacted format */
 };
 
-/* Constant once created, but for `pace`, `observer` and what is atomic. */
+/* Constant once created, but for `pace`, `observer`, `fixed_cpuid` and what is atomic. */
 struct machine {
     struct mktme *mktme;
     struct seam *seam; /* The layer above keeps its own here. */
     struct machine_pace pace;
     struct machine_observer observer;
+    bool fixed_cpuid; /* As traces assume: CPUID does not follow XCR0 and the MSRs. */
 
     struct lp *lps;
     unsigned lp_count;
     unsigned package_count;
     uint64_t seed;
-    struct cpu_profile profile; /* A deep copy, with CPUID and MSR rows sorted. */
+    struct cpu_profile profile; /* A deep copy. */
 
     unsigned address_bits; /* MAXPHYADDR, KeyID included. */
     unsigned linear_bits;
@@ -66,7 +67,6 @@ struct machine {
     uint32_t first_private_keyid;
     uint32_t keyid_count;       /* Shared and private, with KeyID 0. */
     uint64_t address_mask;      /* The bits of an HPA below the KeyID. */
-    uint64_t private_mask;      /* The bits of an HPA that are reserved outside SEAM. */
     struct tdxsim_range seamrr; /* Its size is 0 if it is not enabled. */
 
     uint64_t xcr0_supported;

@@ -67,6 +67,11 @@ static inline bool vmcs_is_field(uint64_t field)
     return (field & spare) == 0 && (vmcs_groups[VMCS_GROUP(field)].present & VMCS_BIT(field));
 }
 
+static inline bool vmcs_is_exit_information(uint64_t field)
+{
+    return (field & VMCS_ENCODING_TYPE) == (VMCS_EXIT_REASON & VMCS_ENCODING_TYPE);
+}
+
 /* These take a whole field that exists. */
 static inline uint64_t vmcs_get(const struct vmcs *vmcs, uint32_t field)
 {

@@ -330,15 +330,14 @@ enum x86_memory_type {
 #define KEYID_PARTITIONING_SHARED   BITS(31, 0)
 #define KEYID_PARTITIONING_PRIVATE  BITS(63, 32)
 
-#define INTR_PENDING_INTR  BIT(0)
-#define INTR_PENDING_NMI   BIT(1)
-#define INTR_PENDING_SMI   BIT(2)
-#define INTR_PENDING_INIT  BIT(3)
-#define INTR_PENDING_OTHER BIT(4)
+#define INTR_PENDING_INTR BIT(0)
+#define INTR_PENDING_NMI  BIT(1)
+#define INTR_PENDING_SMI  BIT(2)
 
 #define PERF_GLOBAL_FIXED_CTR0 BIT(32)
 
 #define MCG_CAP_BANKS      BITS(7, 0)
+#define MCG_CAP_SEAM_NR    BIT(12)
 #define MCG_CAP_SER        BIT(24)
 #define MCG_CAP_EMCA       BIT(25)
 #define MCG_CAP_LMCE       BIT(27)

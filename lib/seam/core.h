@@ -18,8 +18,8 @@ struct seam_load {
 
     /*
      * The SEAM range below P-SEAMLDR starts with a page for SYSINFO and one for the transfer VMCS
-     * of each x2APIC ID. `sysinfo->handoff_pages` pages follow, and `free` is the rest. All but the
-     * handoff data of an update is zero.
+     * of each x2APIC ID. `sysinfo->handoff_pages` + 1 pages follow, and `free` is the rest. All but
+     * the handoff data of an update is zero.
      */
     uint64_t sysinfo_hpa;
     uint64_t handoff_hpa;

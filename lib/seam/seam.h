@@ -67,6 +67,8 @@ void seam_guest_state(const struct lp *lp, struct tdxsim_guest_state *state);
 /* As after a fatal error: every later SEAMCALL is VMfailInvalid. Any thread may call these. */
 void seam_shut_down(struct seam *seam);
 bool seam_is_shut_down(const struct seam *seam);
+/* As if no module were installed. P-SEAMLDR still answers. */
+void seam_unload(struct seam *seam);
 
 /* ---- Snapshots of everything, while no LP runs. Free them before the platform. ---- */
 
