@@ -1,4 +1,5 @@
 /* TDH.SYS.INIT: checks that the platform can run the module, and records what it is like. */
+#include "abi/fields.h"
 #include "abi/leaves.h"
 #include "module/entropy.h"
 #include "module/fatal.h"
@@ -7,8 +8,7 @@
 #define SEAMOPS_HAS_SEAMDB       BITS(5, 4) /* SEAMDB_GETREF and SEAMDB_REPORT */
 #define SEAMOPS_HAS_VERIFYREPORT BIT(6)
 
-/* What this module's signature structure must say of it. */
-#define HANDOFF_VERSION   1
+/* Room for the tables that one module hands to the next. */
 #define MIN_HANDOFF_PAGES 14
 
 static tdx_status survey_platform(struct call *c)
@@ -22,11 +22,11 @@ static tdx_status survey_platform(struct call *c)
 
 static tdx_status check_sigstruct(struct call *c, const struct hw_sysinfo *sysinfo)
 {
-    if (sysinfo->module_hv != HANDOFF_VERSION || !sysinfo->no_downgrade)
+    if (sysinfo->module_hv != ABI_SYS_MODULE_HV || !sysinfo->no_downgrade)
         return REFUSE(c, TDX_SYS_INCOMPATIBLE_SIGSTRUCT,
                       "the loader gave handoff version {d} and NO_DOWNGRADE {d}, but the module "
                       "was built for {d} and 1",
-                      sysinfo->module_hv, sysinfo->no_downgrade, HANDOFF_VERSION);
+                      sysinfo->module_hv, sysinfo->no_downgrade, ABI_SYS_MODULE_HV);
     if (sysinfo->handoff_pages + 1 < MIN_HANDOFF_PAGES)
         return REFUSE(c, TDX_SYS_INCOMPATIBLE_SIGSTRUCT,
                       "the loader gave {d} pages for handoff data, and the module needs {d}",

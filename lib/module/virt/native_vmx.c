@@ -11,11 +11,8 @@
 #define ENTRY_FOREIGN (BITS(31, 23) | BIT(12) | BITS(8, 3) | BITS(1, 0))
 
 /* Controls that the module itself turns on and off. */
-#define PROC_SWITCHED                                                                              \
-    (PROC_MWAIT_EXITING | PROC_RDPMC_EXITING | PROC_NMI_WINDOW_EXITING | PROC_MONITOR_EXITING)
-#define PROC2_SWITCHED                                                                             \
-    (PROC2_PAUSE_LOOP_EXITING | PROC2_USER_WAIT_PAUSE | PROC2_PCONFIG | PROC2_BUS_LOCK_DETECTION | \
-     PROC2_NOTIFY_EXITING)
+#define PROC_SWITCHED  (PROC_MWAIT_EXITING | PROC_MONITOR_EXITING)
+#define PROC2_SWITCHED (PROC2_BUS_LOCK_DETECTION | PROC2_NOTIFY_EXITING)
 #define ENTRY_SWITCHED (ENTRY_CTL_IA32E_GUEST | ENTRY_CTL_LOAD_PKRS)
 
 #define EPT_CAP_NEEDED                                                                             \
@@ -30,9 +27,10 @@ struct vm_needs {
 
 static const struct vm_needs l1_needs = {
     .pin_switched = PIN_POSTED_INTERRUPTS,
-    .proc_switched = PROC_SWITCHED,
+    .proc_switched = PROC_SWITCHED | PROC_RDPMC_EXITING | PROC_NMI_WINDOW_EXITING,
     .proc2_always = PROC2_ALWAYS | PROC2_EPT_VIOLATION_VE,
-    .proc2_switched = PROC2_SWITCHED,
+    .proc2_switched =
+        PROC2_SWITCHED | PROC2_PAUSE_LOOP_EXITING | PROC2_USER_WAIT_PAUSE | PROC2_PCONFIG,
     .proc3_switched = PROC3_GPAW,
 };
 

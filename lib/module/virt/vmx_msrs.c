@@ -113,9 +113,9 @@ static uint64_t offered(const struct call *c, const struct td *td, uint32_t msr)
         return field_set(VMX_MISC_NEEDED | VMX_MISC_ZERO_LENGTH_INJECTION, VMX_MISC_CR3_TARGETS,
                          VMX_CR3_TARGETS_NEEDED);
     case MSR_VMX_CR0_FIXED0:
-        return CR0_AT_RESET & ~CR0_L1_CHOOSES;
+        return CR0_NE;
     case MSR_VMX_CR0_FIXED1:
-        return CR0_AT_RESET | CR0_L1_CHOOSES;
+        return CR0_NE | CR0_L1_CHOOSES;
     case MSR_VMX_CR4_FIXED0:
         return CR4_AT_RESET;
     case MSR_VMX_CR4_FIXED1:
