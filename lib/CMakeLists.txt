@@ -53,3 +53,7 @@ foreach(library tdxsim_shared tdxsim_static)
 endforeach()
 add_library(tdxsim::tdxsim ALIAS tdxsim_shared)
 add_library(tdxsim::static ALIAS tdxsim_static)
+
+# The interpreter's handlers end in tail calls, and it is too slow to use without them.
+file(GLOB interpreter cpu/x86/*.c)
+set_source_files_properties(${interpreter} PROPERTIES COMPILE_OPTIONS -O2)

@@ -1,0 +1,42 @@
+/*
+ * How threads take turns on an LP or on a helper's records. A plain mutex would not do: the
+ * scheduler stops a thread in the middle of a SEAMCALL, and whoever waits for it must give way.
+ */
+#ifndef SIM_TURN_H
+#define SIM_TURN_H
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include <tdxsim/base.h>
+
+/* Zero is free. */
+struct turn {
+    _Atomic uintptr_t owner;
+};
+
+static inline bool turn_try(struct turn *turn)
+{
+    uintptr_t nobody = 0;
+
+    return atomic_compare_exchange_strong_explicit(&turn->owner, &nobody, (uintptr_t)pthread_self(),
+                                                   memory_order_acquire, memory_order_relaxed);
+}
+
+static inline void turn_end(struct turn *turn)
+{
+    atomic_store_explicit(&turn->owner, 0, memory_order_release);
+}
+
+static inline bool turn_is_mine(const struct turn *turn)
+{
+    return atomic_load_explicit(&turn->owner, memory_order_relaxed) == (uintptr_t)pthread_self();
+}
+
+/* Waits for the turn. Refuses, naming `what`, if the wait could never end. */
+enum tdxsim_result turn_take(struct tdxsim *sim, struct turn *turn, const char *what);
+
+/* Lets other threads run between two attempts; for longer as `attempt` grows. */
+void turn_give_way(struct tdxsim *sim, unsigned attempt);
+
+#endif
