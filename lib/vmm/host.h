@@ -1,0 +1,69 @@
+/* The helpers' host: what it learnt at bring-up, its pool of memory and KeyIDs, and how it calls.
+ */
+#ifndef VMM_HOST_H
+#define VMM_HOST_H
+
+#include <tdxsim/abi/sys.h>
+#include <tdxsim/vmm.h>
+
+#include "mem/bits.h"
+#include "sim/error.h"
+#include "sim/sized.h"
+#include "sim/turn.h"
+#include "vmm/extents.h"
+
+/* In RAX, above the leaf. */
+#define LEAF_VERSION(version) ((uint64_t)(version) << 16)
+
+#define NULL_HPA UINT64_MAX
+
+/* The host's own interrupt vectors. */
+#define KICK_VECTOR   0xf1
+#define POSTED_VECTOR 0xf2
+
+struct tdxsim_vmm {
+    struct tdxsim *sim;
+    struct tdxsim_platform_info platform;
+    struct tdxsim_tdsysinfo module;
+    unsigned module_keyid;
+
+    struct turn turn; /* Guards the rest. No SEAMCALL is made under it. */
+    struct extents pool;
+    struct extents keyids;
+    struct tdxsim_td *tds;
+};
+
+static inline uint64_t vmm_with_keyid(const struct tdxsim_vmm *vmm, uint64_t hpa, unsigned keyid)
+{
+    return hpa | (uint64_t)keyid << vmm->platform.keyid_shift;
+}
+
+/* tdxsim_vmm_call() on any LP, for a leaf whose outputs are of no interest. */
+#define VMM_CALL(vmm, ...) tdxsim_vmm_call(vmm, TDXSIM_ANY_LP, &(struct tdxsim_regs){__VA_ARGS__})
+
+/* Retries as tdxsim_vmm_call() does, but leaves any status in RAX for the caller to judge. */
+enum tdxsim_result vmm_try(struct tdxsim_vmm *vmm, unsigned lp, struct tdxsim_regs *regs);
+
+/* Reports, as TDXSIM_E_CALL, that a leaf gave a status which the caller cannot go on from. */
+enum tdxsim_result vmm_failed(struct tdxsim_vmm *vmm, uint64_t leaf, uint64_t status);
+
+/* Makes the call on one LP of each package. A status of `done` counts as success. */
+enum tdxsim_result vmm_call_packages(struct tdxsim_vmm *vmm, const struct tdxsim_regs *regs,
+                                     uint64_t done);
+
+/* Turns a fault of the host instruction `what` into an error with a message. */
+enum tdxsim_result vmm_expect(struct tdxsim_vmm *vmm, enum tdxsim_result result, const char *what);
+
+/* Host loads and stores that must not fault. */
+enum tdxsim_result vmm_read(struct tdxsim_vmm *vmm, uint64_t hpa, void *data, size_t size);
+enum tdxsim_result vmm_write(struct tdxsim_vmm *vmm, uint64_t hpa, const void *data, size_t size);
+
+/* The size of a control structure that grows by the global metadata field `per_vm` for each L2 VM.
+ */
+enum tdxsim_result vmm_size_with_l2(struct tdxsim_vmm *vmm, uint64_t base, uint64_t per_vm,
+                                    unsigned l2_vms, uint64_t *size);
+
+enum tdxsim_result vmm_take_keyid(struct tdxsim_vmm *vmm, unsigned *keyid);
+enum tdxsim_result vmm_return_keyid(struct tdxsim_vmm *vmm, unsigned keyid);
+
+#endif

@@ -1,0 +1,82 @@
+/* A TD's records, and what can be asked of them. */
+#include "vmm/td.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint64_t size,
+                                uint64_t *hpa)
+{
+    PASS(tdxsim_vmm_alloc(td->vmm, size, hpa));
+    if (extents_add(set, *hpa, align_up(size, PAGE_BYTES)))
+        return TDXSIM_OK;
+    PASS(tdxsim_vmm_free(td->vmm, *hpa, size));
+    return sim_out_of_memory(td->vmm->sim);
+}
+
+enum tdxsim_result vmm_td_release(struct tdxsim_td *td, struct extents *set, uint64_t hpa,
+                                  uint64_t size)
+{
+    if (!extents_remove(set, hpa, size))
+        return sim_out_of_memory(td->vmm->sim);
+    return tdxsim_vmm_free(td->vmm, hpa, size);
+}
+
+void vmm_td_free(struct tdxsim_td *td)
+{
+    mirror_clear(&td->private_ept);
+    mirror_clear(&td->shared_ept);
+    extents_clear(&td->given);
+    extents_clear(&td->kept);
+    free(td->vcpus);
+    free(td);
+}
+
+enum tdxsim_result tdxsim_td_alloc(struct tdxsim_td *td, uint64_t size, uint64_t *hpa)
+{
+    NEED(td_platform(td), td && hpa);
+    RETURN_IN_TURN(td, vmm_td_alloc(td, &td->given, size, hpa));
+}
+
+uint64_t tdxsim_td_tdr(const struct tdxsim_td *td)
+{
+    return td ? td->tdr : 0;
+}
+
+uint64_t tdxsim_td_tdvpr(const struct tdxsim_td *td, unsigned vcpu)
+{
+    return td && vcpu < td->vcpu_count ? td->vcpus[vcpu].tdvpr : 0;
+}
+
+unsigned tdxsim_td_keyid(const struct tdxsim_td *td)
+{
+    return td ? td->keyid : 0;
+}
+
+uint64_t tdxsim_td_shared_bit(const struct tdxsim_td *td)
+{
+    return td ? td->shared_bit : 0;
+}
+
+enum tdxsim_result tdxsim_td_read_field(struct tdxsim_td *td, uint64_t field, uint64_t *values,
+                                        unsigned count)
+{
+    NEED(td_platform(td), td && values);
+    for (unsigned i = 0; i < count; i++) {
+        struct tdxsim_regs regs = {.rax = TDXSIM_TDH_MNG_RD, .rcx = td->tdr, .rdx = field + i};
+
+        PASS(tdxsim_vmm_call(td->vmm, TDXSIM_ANY_LP, &regs));
+        values[i] = regs.r8;
+    }
+    return TDXSIM_OK;
+}
+
+enum tdxsim_result tdxsim_td_mrtd(struct tdxsim_td *td, uint8_t mrtd[48])
+{
+    uint64_t words[6];
+
+    NEED(td_platform(td), td && mrtd);
+    PASS(tdxsim_td_read_field(td, TDXSIM_MD_TD_MRTD, words, COUNT_OF(words)));
+    memcpy(mrtd, words, sizeof(words));
+    return TDXSIM_OK;
+}
