@@ -31,6 +31,9 @@ enum tdinfo_part {
     TDINFO_SERVTD_HASH = 1 << 10,
 };
 
+/* Fills in TDINFO. The caller holds the RTMR lock. */
+void tdinfo_gather(const struct td *td, unsigned ignored, struct tdxsim_tdinfo *info);
+
 /* Fills in TDINFO and hashes it. It shares the RTMR lock meanwhile: busy names OPERAND_RTMR. */
 tdx_status tdinfo_measure(struct call *c, const struct td *td, unsigned ignored,
                           struct tdxsim_tdinfo *info, uint8_t hash[HW_SHA384_SIZE]);

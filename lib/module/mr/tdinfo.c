@@ -52,8 +52,10 @@ static void copy_unless(unsigned ignored, uint8_t *to, const uint8_t *from)
         memcpy(to, from, HW_SHA384_SIZE);
 }
 
-static void gather(const struct tdcs *tdcs, unsigned ignored, struct tdxsim_tdinfo *info)
+void tdinfo_gather(const struct td *td, unsigned ignored, struct tdxsim_tdinfo *info)
 {
+    const struct tdcs *tdcs = td->tdcs;
+
     *info = (struct tdxsim_tdinfo){
         .attributes = ignored & TDINFO_ATTRIBUTES ? 0 : tdcs->attributes,
         .xfam = ignored & TDINFO_XFAM ? 0 : tdcs->xfam,
@@ -87,7 +89,7 @@ tdx_status tdinfo_measure(struct call *c, const struct td *td, unsigned ignored,
     struct lock *lock = &td->tdcs->rtmr_lock.lock;
 
     TRY(lock_acquire(c, lock, c->td ? LOCK_BY_GUEST : LOCK_BY_HOST, LOCK_SHARED, OPERAND_RTMR));
-    gather(td->tdcs, ignored, info);
+    tdinfo_gather(td, ignored, info);
     if (ignored)
         hw_sha384(info, sizeof(*info), hash);
     else

@@ -1,17 +1,20 @@
-/* Which module this is, and what it can do. */
+/* What this module can do on this CPU. Its version numbers are in abi/fields.h. */
 #ifndef MODULE_SYS_IDENTITY_H
 #define MODULE_SYS_IDENTITY_H
 
-#include "module/call.h"
-
-#define MODULE_VENDOR_ID      0x8086
-#define MODULE_MAJOR_VERSION  1
-#define MODULE_MINOR_VERSION  5
-#define MODULE_UPDATE_VERSION 25
-#define MODULE_BUILD_NUM      954
-#define MODULE_BUILD_DATE     20250902
+#include "abi/features.h"
+#include "module/state.h"
 
 /* TDX_FEATURES0 */
-uint64_t module_features(const struct call *c);
+static inline uint64_t module_features(const struct call *c)
+{
+    uint64_t features = abi_features0(c->hw->sysinfo->extensions);
+
+    if (!c->global->has_seamverifyreport)
+        features &= ~ABI_FEATURE_LOCAL_ATTESTATION;
+    if (c->global->caps.gnr_a0)
+        features &= ~ABI_FEATURE_CONFIG_IA32_ARCH_CAP;
+    return features;
+}
 
 #endif

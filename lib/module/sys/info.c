@@ -3,8 +3,8 @@
 #include <tdxsim/abi/sys.h>
 
 #include "abi/cpuid.h"
+#include "abi/fields.h"
 #include "abi/leaves.h"
-#include "module/sys/identity.h"
 #include "module/td.h"
 #include "module/virt/config.h"
 #include "module/vp/vcpu.h"
@@ -20,11 +20,11 @@ static void describe_module(struct call *c, struct tdxsim_tdsysinfo *info)
     const struct cpu_caps *caps = &c->global->caps;
 
     *info = (struct tdxsim_tdsysinfo){
-        .vendor_id = MODULE_VENDOR_ID,
-        .build_date = MODULE_BUILD_DATE,
-        .build_num = MODULE_BUILD_NUM,
-        .minor_version = MODULE_MINOR_VERSION,
-        .major_version = MODULE_MAJOR_VERSION,
+        .vendor_id = ABI_SYS_VENDOR_ID,
+        .build_date = ABI_SYS_BUILD_DATE,
+        .build_num = ABI_SYS_BUILD_NUM,
+        .minor_version = ABI_SYS_MINOR_VERSION,
+        .major_version = ABI_SYS_MAJOR_VERSION,
         .sys_rd = true,
         .max_tdmrs = MAX_TDMRS,
         .max_reserved_per_tdmr = TDXSIM_MAX_RESERVED_AREAS,

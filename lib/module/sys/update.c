@@ -3,8 +3,6 @@
  * TDH.SYS.UPDATE of the next module takes it up. TDs need no part in it, being outside the SEAM
  * range.
  */
-#include <tdxsim/abi/features.h>
-
 #include "abi/leaves.h"
 #include "module/sys/handoff.h"
 #include "module/sys/identity.h"
@@ -163,7 +161,7 @@ static tdx_status enable_features(struct call *c)
                       "R9 enables {x}, which TDX_FEATURES0 lacks", unknown);
     if (c->in.r10)
         return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_R10, "R10 is reserved, and must be 0");
-    c->global->update_compatibility = (c->in.r9 & TDXSIM_FEATURE_UPDATE_COMPATIBILITY) != 0;
+    c->global->update_compatibility = (c->in.r9 & ABI_FEATURE_UPDATE_COMPATIBILITY) != 0;
     return TDX_SUCCESS;
 }
 
