@@ -27,7 +27,8 @@ enum tdxsim_result sim_image_open(struct tdxsim *sim, struct seam_options *optio
         options->module = image_module(sim->image);
     }
 
-    /* Even a platform that boots with the built-in core can be updated to an image. */
+    if (!path)
+        return TDXSIM_OK;
     sim->image_core = image_core_create(sim->image);
     if (!sim->image_core)
         return error_out_of_memory(error);
@@ -37,6 +38,8 @@ enum tdxsim_result sim_image_open(struct tdxsim *sim, struct seam_options *optio
 
 void sim_image_close(struct tdxsim *sim)
 {
+    if (!sim->image)
+        return;
     image_core_destroy(sim->image_core);
     image_close(sim->image);
 }
