@@ -9,7 +9,7 @@
 struct image;
 
 /* Copies the bytes. Anything but a module ELF is TDXSIM_E_FORMAT. `error` may be NULL. */
-enum tdxsim_result image_open(const void *bytes, size_t size, struct image **image,
+enum tdxsim_result image_open(const void *bytes, size_t size, struct image **opened,
                               struct tdxsim_error *error);
 /* After every core that was given it. Accepts NULL. */
 void image_close(struct image *image);
