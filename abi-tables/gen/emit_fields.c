@@ -41,6 +41,14 @@ static const char declarations[] =
     "/* The field that has an element of this class and code, or NULL. */\n"
     "const struct abi_field *abi_field_find(enum tdxsim_scope scope, uint64_t id);\n\n";
 
+static const char preamble[] =
+    "#include \"module/tdcs.h\"\n"
+    "#include \"module/vp/vcpu.h\"\n\n"
+    "#define CHECK_MEMBER(tag, member, count, size) \\\n"
+    "    _Static_assert(sizeof(((struct tag *)0)->member) == (count) * (size) && \\\n"
+    "                   offsetof(struct tag, member) % (size) == 0, \\\n"
+    "                   #member \" has the size and the alignment of its field\")\n";
+
 static const char lookup[] =
     "\nconst struct abi_field *abi_field_find(enum tdxsim_scope scope, uint64_t id)\n"
     "{\n"
@@ -135,8 +143,8 @@ static void put_constants(const struct emit *out, const struct field *field, con
             row_number(field->row, "value"));
     }
     if (in) {
-        put(out->c, "CHECK_MEMBER(%s, %s, %u);\n", in, lower_name(field->name),
-            field->count * field->elements * field->element_size);
+        put(out->c, "CHECK_MEMBER(%s, %s, %u, %u);\n", in, lower_name(field->name),
+            field->count * field->elements, field->element_size);
     }
 }
 
@@ -181,10 +189,7 @@ void emit_fields(const struct emit *out)
 
     put(page, "%s", introduction);
     put(out->h, "%s", declarations);
-    put(out->c, "#include \"module/tdcs.h\"\n#include \"module/vp/vcpu.h\"\n\n"
-                "#define CHECK_MEMBER(tag, member, size) \\\n"
-                "    _Static_assert(sizeof(((struct tag *)0)->member) == (size), #member \" fits "
-                "its row\")\n");
+    put(out->c, "%s", preamble);
     put_scope(out, page, "global", "SYS", "Global fields");
     put_scope(out, page, "td", "TD", "Fields of a TD");
     put_scope(out, page, "vcpu", "VP", "Fields of a VCPU");
