@@ -247,40 +247,15 @@ const struct elf_symbol *elf_symbol_at(const struct elf_file *elf, uint64_t offs
 
 /* ---- Relocation ---- */
 
-static enum tdxsim_result find_relocations(const struct elf_file *elf, struct tdxsim_range *table,
-                                           struct tdxsim_error *error)
+static enum tdxsim_result apply(struct elf_file *elf, uint64_t offset, uint64_t size, uint64_t base,
+                                struct tdxsim_error *error)
 {
-    Elf64_Dyn entry;
+    Elf64_Rela relocation;
 
-    if (!fits(elf->dynamic.base, elf->dynamic.size, elf->size))
-        return elf_refuse(error, "the dynamic table is in no segment");
-    for (uint64_t at = 0; at + sizeof(entry) <= elf->dynamic.size; at += sizeof(entry)) {
-        memcpy(&entry, elf->memory + elf->dynamic.base + at, sizeof(entry));
-        if (entry.d_tag == DT_NULL)
-            break;
-        if (entry.d_tag == DT_RELA)
-            table->base = entry.d_un.d_ptr;
-        if (entry.d_tag == DT_RELASZ)
-            table->size = entry.d_un.d_val;
-        if (entry.d_tag == DT_PLTRELSZ && entry.d_un.d_val)
-            return elf_refuse(error, "the ELF calls functions of other libraries");
-        if (entry.d_tag == DT_REL || entry.d_tag == DT_PACKED_RELOCATIONS)
-            return elf_refuse(error, "the ELF has relocations in a format other than RELA");
-    }
-    if (!fits(table->base, table->size, elf->size) || table->size % sizeof(Elf64_Rela))
-        return elf_refuse(error, "the relocation table is malformed or cut off");
-    return TDXSIM_OK;
-}
-
-enum tdxsim_result elf_relocate(struct elf_file *elf, uint64_t base, struct tdxsim_error *error)
-{
-    struct tdxsim_range table = {0};
-    enum tdxsim_result result = find_relocations(elf, &table, error);
-
-    for (uint64_t i = 0; result == TDXSIM_OK && i < table.size / sizeof(Elf64_Rela); i++) {
-        Elf64_Rela relocation;
-
-        memcpy(&relocation, elf->memory + table.base + i * sizeof(relocation), sizeof(relocation));
+    if (!fits(offset, size, elf->size) || size % sizeof(relocation))
+        return elf_refuse(error, "a relocation table is malformed or cut off");
+    for (uint64_t at = offset; at < offset + size; at += sizeof(relocation)) {
+        memcpy(&relocation, elf->memory + at, sizeof(relocation));
 
         unsigned type = ELF64_R_TYPE(relocation.r_info);
         uint64_t address = base + (uint64_t)relocation.r_addend;
@@ -288,11 +263,38 @@ enum tdxsim_result elf_relocate(struct elf_file *elf, uint64_t base, struct tdxs
         if (type == R_X86_64_NONE)
             continue;
         if (type != R_X86_64_RELATIVE)
-            return elf_refuse(error, "relocation %" PRIu64 " has type %u, not R_X86_64_RELATIVE", i,
-                              type);
+            return elf_refuse(error,
+                              "the relocation at %#" PRIx64 " has type %u, not R_X86_64_RELATIVE; "
+                              "a symbol may be undefined",
+                              at, type);
         if (!fits(relocation.r_offset, sizeof(address), elf->size))
-            return elf_refuse(error, "relocation %" PRIu64 " is in no segment", i);
+            return elf_refuse(error, "the relocation at %#" PRIx64 " points outside the segments",
+                              at);
         memcpy(elf->memory + relocation.r_offset, &address, sizeof(address));
     }
-    return result;
+    return TDXSIM_OK;
+}
+
+enum tdxsim_result elf_relocate(struct elf_file *elf, uint64_t base, struct tdxsim_error *error)
+{
+    uint64_t values[DT_JMPREL + 1] = {0};
+    Elf64_Dyn entry;
+
+    if (!fits(elf->dynamic.base, elf->dynamic.size, elf->size))
+        return elf_refuse(error, "the dynamic table is outside the segments");
+    for (uint64_t at = 0; at + sizeof(entry) <= elf->dynamic.size; at += sizeof(entry)) {
+        memcpy(&entry, elf->memory + elf->dynamic.base + at, sizeof(entry));
+        if (entry.d_tag == DT_NULL)
+            break;
+        if (entry.d_tag == DT_REL || entry.d_tag == DT_PACKED_RELOCATIONS)
+            return elf_refuse(error, "the ELF has relocations in a format other than RELA");
+        if ((uint64_t)entry.d_tag < COUNT_OF(values))
+            values[entry.d_tag] = entry.d_un.d_val;
+    }
+
+    /* Intel's linker script makes the two tables overlap. To apply an entry twice does no harm. */
+    enum tdxsim_result result = apply(elf, values[DT_RELA], values[DT_RELASZ], base, error);
+
+    return result == TDXSIM_OK ? apply(elf, values[DT_JMPREL], values[DT_PLTRELSZ], base, error)
+                               : result;
 }
