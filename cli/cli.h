@@ -11,6 +11,7 @@ enum {
     EXIT_BAD_INPUT = 2,
 };
 
+int command_diff(int argc, char **argv);
 int command_explain(int argc, char **argv);
 int command_measure(int argc, char **argv);
 int command_replay(int argc, char **argv);

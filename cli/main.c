@@ -34,6 +34,19 @@ static const struct command {
         "  --keep-going    Go on after a mismatch, rather than stop at the first.\n" MODULE_HELP,
     },
     {
+        "diff",
+        command_diff,
+        "--module FILE [--seed N] [--steps N] [--focus AREA] [--out FILE] [OPTION...]",
+        "Drive the built-in core and Intel's module alike, and compare them.",
+        "  --module FILE   An ELF of Intel's module.\n"
+        "  --seed N        Selects the sequence. The default is 1.\n"
+        "  --steps N       How many calls and guest instructions to run. The default is 100000.\n"
+        "  --focus AREA    all (the default), bringup, memory, metadata, guest, l2 or migration.\n"
+        "  --out FILE      Where to write a difference's trace. The default is difference.jsonl.\n"
+        "  --keep-going    Go on after a difference, and write a trace for each new kind.\n"
+        "  --report FILE   Write each leaf's statuses and each function's coverage there.\n",
+    },
+    {
         "explain",
         command_explain,
         "STATUS...",
