@@ -21,13 +21,13 @@ struct seam_module {
     uint16_t svn; /* The major SVN is the upper byte. */
     uint16_t module_hv;
     uint16_t min_update_hv;
-    uint16_t handoff_pages;
+    uint16_t handoff_pages; /* One less than there are. */
     bool no_downgrade;
 };
 
 #define SEAM_DEFAULT_MODULE                                                                        \
     ((struct seam_module){                                                                         \
-        .svn = 0x0103, .module_hv = 1, .handoff_pages = 128, .no_downgrade = true})
+        .svn = 0x0103, .module_hv = 1, .handoff_pages = 127, .no_downgrade = true})
 
 struct seam_options {
     struct machine_options machine;

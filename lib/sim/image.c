@@ -27,8 +27,7 @@ enum tdxsim_result sim_image_open(struct tdxsim *sim, struct seam_options *optio
         options->module = image_module(sim->image);
     }
 
-    if (!path)
-        return TDXSIM_OK;
+    /* Even without an image, since P-SEAMLDR may be given one. */
     sim->image_core = image_core_create(sim->image);
     if (!sim->image_core)
         return error_out_of_memory(error);
@@ -38,8 +37,6 @@ enum tdxsim_result sim_image_open(struct tdxsim *sim, struct seam_options *optio
 
 void sim_image_close(struct tdxsim *sim)
 {
-    if (!sim->image)
-        return;
     image_core_destroy(sim->image_core);
     image_close(sim->image);
 }

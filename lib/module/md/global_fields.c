@@ -30,7 +30,7 @@ tdx_status md_read_pkg_fms(struct call *c, struct md_element *e)
 /* The field counts the pages after the first. */
 tdx_status md_read_num_handoff_pages(struct call *c, struct md_element *e)
 {
-    return yield(e, c->hw->sysinfo->handoff_pages - 1);
+    return yield(e, c->hw->sysinfo->handoff_pages);
 }
 
 tdx_status md_read_handoff_header(struct call *c, struct md_element *e)
