@@ -50,14 +50,13 @@ struct tdxsim_error *sim_error(struct tdxsim *sim)
     return caller ? &caller->error : NULL;
 }
 
-enum tdxsim_result sim_fail(struct tdxsim *sim, enum tdxsim_result code, const char *format, ...)
+void sim_record_failure(struct tdxsim *sim, enum tdxsim_result code, const char *format, ...)
 {
     va_list args;
 
     va_start(args, format);
     error_vset(sim_error(sim), code, format, args);
     va_end(args);
-    return code;
 }
 
 enum tdxsim_result error_null_argument(struct tdxsim_error *error, const char *function)

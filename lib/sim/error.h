@@ -14,12 +14,21 @@
             return pass_result;                                                                    \
     } while (0)
 
-/* Each returns `code`. `error` and `sim` may be NULL, and an argument may be the old message. */
+/* error_set() and sim_fail() give `code`. `error` and `sim` may be NULL, and an argument may be the
+ * old message. */
 PRINTF_LIKE(3)
 enum tdxsim_result error_set(struct tdxsim_error *error, enum tdxsim_result code,
                              const char *format, ...);
 PRINTF_LIKE(3)
-enum tdxsim_result sim_fail(struct tdxsim *sim, enum tdxsim_result code, const char *format, ...);
+void sim_record_failure(struct tdxsim *sim, enum tdxsim_result code, const char *format, ...);
+
+/* A macro, so that compilers see that the caller fails and leaves its outputs unset. */
+#define sim_fail(sim, code, ...)                                                                   \
+    __extension__({                                                                                \
+        enum tdxsim_result fail_code = (code);                                                     \
+        sim_record_failure(sim, fail_code, __VA_ARGS__);                                           \
+        fail_code;                                                                                 \
+    })
 
 /* Puts a place, such as a file and line, before the message. Returns the error's code. */
 PRINTF_LIKE(2) enum tdxsim_result error_prefix(struct tdxsim_error *error, const char *format, ...);
