@@ -119,6 +119,12 @@ void bench_skip(const char *work, const char *reason)
     printf("skip %-38s %s\n", work, reason);
 }
 
+void bench_expect(bool condition, const char *otherwise)
+{
+    if (!condition)
+        give_up(otherwise);
+}
+
 void bench_require(struct tdxsim *sim, enum tdxsim_result result)
 {
     if (result != TDXSIM_OK)
@@ -152,4 +158,37 @@ void bench_shut_down(struct tdxsim_vmm *vmm)
 
     tdxsim_vmm_destroy(vmm);
     tdxsim_destroy(sim);
+}
+
+struct tdxsim_td *bench_td(struct tdxsim_vmm *vmm)
+{
+    struct tdxsim *sim = tdxsim_vmm_platform(vmm);
+    struct tdxsim_td *td;
+
+    bench_require(sim, tdxsim_td_create(vmm, NULL, &td));
+    bench_require(sim, tdxsim_td_finalize(td));
+    return td;
+}
+
+void bench_enter(struct tdxsim_td *td, struct tdxsim *sim, unsigned lp)
+{
+    struct tdxsim_regs regs = {.rax = TDXSIM_TDH_VP_ENTER, .rcx = tdxsim_td_tdvpr(td, 0)};
+
+    bench_require(sim, tdxsim_td_flush(td, 0));
+    bench_expect(tdxsim_seamcall(sim, lp, &regs) == TDXSIM_ENTERED, "TDH.VP.ENTER did not enter");
+    bench_require(sim, tdxsim_step(sim, lp, &TDXSIM_INSN(.op = TDXSIM_OP_LONG_MODE), &regs));
+}
+
+void bench_accept(struct tdxsim_td *td, struct tdxsim *sim, unsigned lp, uint64_t gpa,
+                  uint64_t size)
+{
+    bench_require(sim, tdxsim_td_map(td, gpa, size));
+    bench_enter(td, sim, lp);
+    for (uint64_t at = gpa; at < gpa + size; at += 2 * MIB) {
+        struct tdxsim_regs regs = {.rax = TDXSIM_TDG_MEM_PAGE_ACCEPT, .rcx = at | 1};
+
+        bench_require(sim, tdxsim_tdcall(sim, lp, &regs));
+        if (regs.rax)
+            give_up(tdxsim_why(sim));
+    }
 }

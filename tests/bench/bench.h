@@ -53,11 +53,20 @@ __attribute__((format(printf, 6, 7))) bool bench_report(const char *work, double
 void bench_skip(const char *work, const char *reason);
 
 /* Each ends the program, with the cause, unless the call succeeded. `sim` may be NULL. */
+void bench_expect(bool condition, const char *otherwise);
 void bench_require(struct tdxsim *sim, enum tdxsim_result result);
 void bench_seamcall(struct tdxsim *sim, unsigned lp, struct tdxsim_regs regs);
 
 /* A platform with the built-in core, whatever the environment says, and an initialised module. */
 struct tdxsim_vmm *bench_boot(const char *profile);
 void bench_shut_down(struct tdxsim_vmm *vmm);
+
+/* A finalised TD with one VCPU and no memory. */
+struct tdxsim_td *bench_td(struct tdxsim_vmm *vmm);
+
+/* Enters its VCPU for stepping. The second form also adds and accepts memory, in 2 MiB pages. */
+void bench_enter(struct tdxsim_td *td, struct tdxsim *sim, unsigned lp);
+void bench_accept(struct tdxsim_td *td, struct tdxsim *sim, unsigned lp, uint64_t gpa,
+                  uint64_t size);
 
 #endif

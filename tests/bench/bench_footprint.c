@@ -1,0 +1,90 @@
+/* The resident memory of large platforms and of a large TD, and how that TD's cost scales. */
+#include <stdio.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "bench.h"
+
+#define ROUNDS  7U
+#define GPA     (4 * GIB)
+#define TD_SIZE (64 * GIB)
+
+struct large_td {
+    uint64_t size;
+    struct tdxsim_vmm *vmm;
+    struct tdxsim_td *td;
+};
+
+static void boot(void *arg)
+{
+    struct large_td *large = arg;
+
+    large->vmm = bench_boot("2s-256g");
+    large->td = bench_td(large->vmm);
+}
+
+static void accept_all(void *arg)
+{
+    struct large_td *large = arg;
+
+    bench_accept(large->td, tdxsim_vmm_platform(large->vmm), 0, GPA, large->size);
+}
+
+static void shut_down(void *arg)
+{
+    bench_shut_down(((struct large_td *)arg)->vmm);
+}
+
+static bool measure_td(const char *name)
+{
+    struct large_td whole = {TD_SIZE}, tenth = {TD_SIZE / (2 * MIB) / 10 * (2 * MIB)};
+    struct bench_work work = {accept_all, boot, shut_down, &whole};
+    struct bench_work baseline = {accept_all, boot, shut_down, &tenth};
+
+    bench_compare(&work, &baseline, ROUNDS);
+    bool met = bench_report(name, bench_resident(), "MiB", AT_MOST, 128, "peak resident");
+    return met & bench_report(name, work.seconds / baseline.seconds, "times", AT_MOST, 11,
+                              "%.1f ms; a TD a tenth the size %.1f ms", work.seconds * 1e3,
+                              baseline.seconds * 1e3);
+}
+
+static bool measure_platform(const char *profile)
+{
+    struct tdxsim_platform_info info = {.size = sizeof(info)};
+    double start = bench_now();
+    struct tdxsim_vmm *vmm = bench_boot(profile);
+    double seconds = bench_now() - start;
+    uint64_t ram = 0;
+    char name[64];
+
+    bench_require(NULL, tdxsim_platform_info(tdxsim_vmm_platform(vmm), &info));
+    for (unsigned i = 0; i < info.ram_count; i++)
+        ram += info.ram[i].size;
+    bench_shut_down(vmm);
+    snprintf(name, sizeof(name), "Initialise %s", profile);
+    return bench_report(name, bench_resident(), "MiB", AT_MOST, 64,
+                        "peak resident; %u GiB and %u LPs in %.2f s", (unsigned)(ram / GIB),
+                        info.lp_count, seconds);
+}
+
+/* A process has one peak, so each measurement gets a process. */
+static bool apart(bool (*measure)(const char *), const char *argument)
+{
+    pid_t child = fork();
+    int status;
+
+    if (child == 0)
+        _exit(!measure(argument));
+    bench_expect(child > 0 && waitpid(child, &status, 0) == child, "cannot start a process");
+    return status == 0;
+}
+
+int main(void)
+{
+    bool met = apart(measure_platform, "2s-256g");
+
+    met &= apart(measure_platform, "2s-512g");
+    met &= apart(measure_platform, "8s-2t");
+    met &= apart(measure_td, "Accept a TD of 64 GiB");
+    return !met;
+}
