@@ -13,6 +13,8 @@
 
 #include <tdxsim/base.h>
 
+struct tdxsim_image;
+
 enum tdxsim_integrity {
     TDXSIM_INTEGRITY_OF_PROFILE = 0,
     TDXSIM_INTEGRITY_CRYPTOGRAPHIC = 1,
@@ -51,6 +53,9 @@ struct tdxsim_config {
 
     uint32_t integrity;  /* enum tdxsim_integrity */
     uint32_t extensions; /* enum tdxsim_extension */
+
+    /* In place of `module`, an ELF that is open already: see tdxsim/image.h. */
+    struct tdxsim_image *image;
 };
 
 #define TDXSIM_CONFIG(...)                                                                         \

@@ -4,20 +4,19 @@
 
 #include "seam/image/module_file.h"
 
-/* A flag for each byte of code at which an instruction that ran starts; NULL if memory is short. */
-static bool *find_executed(const struct image *image)
-{
-    bool *executed = calloc(image->elf.code_size, sizeof(*executed));
-
-    if (executed)
-        x86_code_mark_executed(image->code, executed);
-    return executed;
-}
+struct survey {
+    const struct image *image;
+    const bool *reached; /* For each byte of code, whether an instruction that ran starts there. */
+    struct tdxsim_coverage *coverage;
+    tdxsim_coverage_visitor *visit;
+    void *arg;
+};
 
 /* Sweeps from `offset` to `end`, and takes every byte that decodes for code. */
-static void sweep(const struct image *image, const bool *executed, uint64_t offset, uint64_t end,
-                  struct image_coverage *coverage)
+static void sweep(const struct survey *survey, const char *function, uint64_t offset, uint64_t end)
 {
+    const struct image *image = survey->image;
+
     while (offset < end) {
         ZydisDecodedInstruction insn;
 
@@ -28,43 +27,36 @@ static void sweep(const struct image *image, const bool *executed, uint64_t offs
             continue;
         }
         if (insn.mnemonic != ZYDIS_MNEMONIC_NOP && insn.mnemonic != ZYDIS_MNEMONIC_INT3) {
-            coverage->total++;
-            coverage->executed += executed && executed[offset];
+            survey->coverage->total++;
+            survey->coverage->reached += survey->reached[offset];
+            if (survey->visit)
+                survey->visit(survey->arg, function, offset, survey->reached[offset]);
         }
         offset += insn.length;
     }
 }
 
-struct image_coverage image_coverage(const struct image *image)
+bool image_coverage(const struct image *image, struct tdxsim_coverage *coverage,
+                    tdxsim_coverage_visitor *visit, void *arg)
 {
     const struct elf_file *elf = &image->elf;
-    struct image_coverage coverage = {0};
-    bool *executed = find_executed(image);
+    bool *reached = calloc(elf->code_size, sizeof(*reached));
+    const struct survey survey = {image, reached, coverage, visit, arg};
     uint64_t offset = elf->text.base;
 
+    *coverage = (struct tdxsim_coverage){0};
+    if (!reached)
+        return false;
+    x86_code_mark_executed(image->code, reached);
     /* Starting afresh at each symbol gets back in step after data among the code. */
     for (size_t i = 0; i < elf->symbol_count; i++) {
-        sweep(image, executed, offset, elf->symbols[i].offset, &coverage);
-        offset = elf->symbols[i].offset;
+        const struct elf_symbol *symbol = &elf->symbols[i];
+
+        sweep(&survey, NULL, offset, symbol->offset);
+        offset = symbol->offset + symbol->size;
+        sweep(&survey, symbol->name, symbol->offset, offset);
     }
-    sweep(image, executed, offset, elf->text.base + elf->text.size, &coverage);
-    free(executed);
-    return coverage;
-}
-
-void image_coverage_by_function(const struct image *image,
-                                void (*visit)(void *context, const char *name,
-                                              struct image_coverage coverage),
-                                void *context)
-{
-    bool *executed = find_executed(image);
-
-    for (size_t i = 0; i < image->elf.symbol_count; i++) {
-        const struct elf_symbol *symbol = &image->elf.symbols[i];
-        struct image_coverage coverage = {0};
-
-        sweep(image, executed, symbol->offset, symbol->offset + symbol->size, &coverage);
-        visit(context, symbol->name, coverage);
-    }
-    free(executed);
+    sweep(&survey, NULL, offset, elf->text.base + elf->text.size);
+    free(reached);
+    return true;
 }

@@ -2,6 +2,8 @@
 #ifndef SEAM_IMAGE_IMAGE_H
 #define SEAM_IMAGE_IMAGE_H
 
+#include <tdxsim/image.h>
+
 #include "seam/seam.h"
 
 /* ---- A module ELF and what has been decoded of it. Platforms and threads may share one. ---- */
@@ -20,19 +22,9 @@ void image_close(struct image *image);
  */
 struct seam_module image_module(const struct image *image);
 
-struct image_coverage {
-    uint64_t executed; /* Instructions that ran at least once, on any platform. */
-    uint64_t total;    /* Instructions in .text, padding aside. */
-};
-
-/* Derived from the decode cache, so it costs nothing until asked for. */
-struct image_coverage image_coverage(const struct image *image);
-
-/* Calls `visit` for each function that has a symbol, in order of address. */
-void image_coverage_by_function(const struct image *image,
-                                void (*visit)(void *context, const char *name,
-                                              struct image_coverage coverage),
-                                void *context);
+/* Derived from the decode cache, so it costs nothing until asked for. False if memory is short. */
+bool image_coverage(const struct image *image, struct tdxsim_coverage *coverage,
+                    tdxsim_coverage_visitor *visit, void *arg);
 
 /* ---- The core of one platform ---- */
 
