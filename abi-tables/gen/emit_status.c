@@ -74,6 +74,11 @@ void emit_status(const struct emit *out)
         put_public(out, name, row_number(row, "id"));
     }
 
+    put(out->constants,
+        "\n/* VMX exit reasons, the details of a TD exit or of an exit to L1. */\n");
+    FOR_EACH(row, table("statuses", "exit_reasons"))
+        put_public(out, text("REASON_%s", row_string(row, "name")), row_number(row, "id"));
+
     put(out->h, "%s", declarations);
     put_names(out, page, "classes", "Classes");
     put_names(out, page, "operands", "Operand IDs");
