@@ -36,7 +36,7 @@ enum tdxsim_op {
     TDXSIM_OP_CLI = 16,
     TDXSIM_OP_IRET = 17,      /* Ends blocking by NMI. */
     TDXSIM_OP_VMEXIT = 18,    /* The VM exit in `exit`, whatever the VMCS controls say. */
-    TDXSIM_OP_LONG_MODE = 19, /* All that firmware does to reach 64-bit mode with paging on. */
+    TDXSIM_OP_LONG_MODE = 19, /* At once, all that firmware does to reach 64-bit mode. */
     TDXSIM_OP_SET_CPL = 20,   /* Goes to the privilege level `address`. */
     TDXSIM_OP_EXCEPTION = 21, /* Raises the exception `address`, with the error code `count`. */
     TDXSIM_OP_VMCALL = 22,
@@ -51,6 +51,7 @@ enum tdxsim_op {
     TDXSIM_OP_MOV_FROM_DR = 31, /* The other way. */
     TDXSIM_OP_SEAMCALL = 32,
     TDXSIM_OP_BUS_LOCK = 33, /* A locked access that spans two cache lines. */
+    TDXSIM_OP_BOUNDARY = 34, /* No instruction: only takes an event that is due before the next. */
 };
 
 struct tdxsim_insn {
@@ -67,6 +68,12 @@ struct tdxsim_insn {
         uint64_t qualification;
         uint64_t retired; /* Instructions that the guest retired before the exit. */
     } exit;
+    /*
+     * If not 0, the step is part of delivering this event (as interruption information), such as a
+     * push on the handler's stack. A VM exit then reports it as IDT-vectoring information.
+     */
+    uint32_t vectoring;
+    uint32_t vectoring_error_code;
 };
 
 #define TDXSIM_INSN(...) ((struct tdxsim_insn){.size = sizeof(struct tdxsim_insn), __VA_ARGS__})

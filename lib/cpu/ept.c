@@ -124,7 +124,7 @@ static enum tdxsim_result convert_to_ve(struct lp *lp, uint64_t gpa, uint64_t qu
     struct vmx_ve_info *info;
 
     if (!(vmcs_proc2(lp->vmcs) & PROC2_EPT_VIOLATION_VE) ||
-        !(vmcs_get(lp->vmcs, VMCS_GUEST_CR0) & CR0_PE))
+        !(vmcs_get(lp->vmcs, VMCS_GUEST_CR0) & CR0_PE) || lp->progress.vectoring)
         return TDXSIM_OK;
     info = mktme_map_rw(&lp->port, hpa, sizeof(*info));
     if (!info)

@@ -75,7 +75,7 @@ static enum tdxsim_result take_signal(struct lp *lp, uint32_t signals)
 {
     if (signals & (LP_SIGNAL_MC | LP_SIGNAL_MSMI)) {
         apic_clear(lp, LP_SIGNAL_MC);
-        *msr_slot(lp, MSR_MCG_STATUS) |= MCG_STATUS_MCIP | MCG_STATUS_RIPV;
+        *msr_slot(lp, MSR_MCG_STATUS) |= MCG_STATUS_MCIP | MCG_STATUS_RIPV | MCG_STATUS_SEAM_NR;
         return lp_explain(lp, vmx_machine_check(lp), "a machine check was broadcast", 0, 0);
     }
     if (signals & LP_SIGNAL_SMI)
@@ -147,6 +147,33 @@ static bool is_quiet(const struct lp *lp)
              vmcs_get(vmcs, VMCS_GUEST_PENDING_DEBUG) | vmcs_get(vmcs, VMCS_GUEST_ACTIVITY));
 }
 
+bool guest_may_have_event(struct lp *lp)
+{
+    const struct vmcs *vmcs = mktme_map_ro(&lp->port, lp->state.vmcs_hpa, sizeof(*vmcs));
+    bool may =
+        vmcs &&
+        (apic_signals(lp) || vmx_awaits_window(vmcs) ||
+         (vmcs_get(vmcs, VMCS_GUEST_PENDING_DEBUG) & DEBUG_TRAPS) ||
+         ((vmcs_get(vmcs, VMCS_GUEST_INTR_STATUS) & INTR_STATUS_RVI) && vmx_interrupts_open(vmcs)));
+
+    mktme_release(&lp->port);
+    return may;
+}
+
+/* No event comes between the parts of another's delivery, or of the change to 64-bit mode. */
+static bool is_at_boundary(const struct tdxsim_insn *insn)
+{
+    return !insn->vectoring && insn->op != TDXSIM_OP_LONG_MODE;
+}
+
+static void report_vectoring(struct lp *lp, const struct tdxsim_insn *insn)
+{
+    if (lp->state.mode != LP_EXITING)
+        return;
+    vmcs_set(lp->vmcs, VMCS_IDT_VECTORING_INFO, insn->vectoring);
+    vmcs_set(lp->vmcs, VMCS_IDT_VECTORING_ERROR_CODE, insn->vectoring_error_code);
+}
+
 static enum tdxsim_result force_exit(struct lp *lp, const struct tdxsim_insn *insn)
 {
     clock_tick(lp, lp->machine->pace.cycles);
@@ -164,13 +191,16 @@ enum tdxsim_result guest_step(struct lp *lp, const struct tdxsim_insn *insn)
         result = force_exit(lp, insn);
     } else {
         pass_time(lp);
-        if (unlikely(!is_quiet(lp)))
+        lp->progress.vectoring = insn->vectoring != 0;
+        if (unlikely(!is_quiet(lp)) && is_at_boundary(insn))
             result = take_event(lp);
         if (likely(result == TDXSIM_OK))
             result = guest_execute(lp, insn);
     }
     if (unlikely(result == TDXSIM_MC))
         result = vmx_machine_check(lp);
+    else if (unlikely(insn->vectoring) && result != TDXSIM_OK)
+        report_vectoring(lp, insn);
     lp->state.guest_rip = vmcs_get(lp->vmcs, VMCS_GUEST_RIP);
     return result;
 }

@@ -22,6 +22,9 @@ unsigned guest_insn_length(const struct tdxsim_insn *insn);
  */
 enum tdxsim_result guest_step(struct lp *lp, const struct tdxsim_insn *insn);
 
+/* Between steps of a running guest: false if its next step is sure to begin with no event. */
+bool guest_may_have_event(struct lp *lp);
+
 /* The fields of the running guest's VMCS, such as VMCS_GUEST_RIP, with no check on the value. */
 enum tdxsim_result guest_read_field(struct lp *lp, uint64_t field, uint64_t *value);
 enum tdxsim_result guest_write_field(struct lp *lp, uint64_t field, uint64_t value);

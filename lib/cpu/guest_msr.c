@@ -105,6 +105,7 @@ enum tdxsim_result guest_rdtsc(const struct guest_op *op)
 enum tdxsim_result guest_rdpmc(const struct guest_op *op)
 {
     uint32_t counter = op->regs->rcx;
+    uint64_t value;
 
     if (!has_cr4(op, CR4_PCE) && vmx_guest_cpl(op->vmcs) != 0)
         return guest_fault(op, VECTOR_GP);
@@ -112,8 +113,9 @@ enum tdxsim_result guest_rdpmc(const struct guest_op *op)
         return guest_exit(op, EXIT_RDPMC, 0);
     if (counter < MSR_PMCS)
         return give(op, msr_value(op->lp, MSR_A_PMC0 + counter));
-    if ((counter ^ RDPMC_FIXED) < MSR_FIXED_COUNTERS)
-        return give(op, msr_value(op->lp, MSR_FIXED_CTR0 + (counter ^ RDPMC_FIXED)));
+    if ((counter ^ RDPMC_FIXED) < MSR_FIXED_COUNTERS &&
+        cpu_rdmsr(op->lp, MSR_FIXED_CTR0 + (counter ^ RDPMC_FIXED), &value) == TDXSIM_OK)
+        return give(op, value);
     return guest_fault(op, VECTOR_GP);
 }
 

@@ -3,6 +3,8 @@
 
 #include <inttypes.h>
 
+#include "cpu/insn.h"
+
 #define MAX_INSN_LENGTH 15
 #define LAST_EXCEPTION  31
 #define SHADOWS         (BLOCKING_BY_STI | BLOCKING_BY_MOV_SS)
@@ -11,8 +13,7 @@ struct op_rule {
     uint8_t length;
     bool privileged;   /* #GP above CPL 0, ahead of any VM exit. */
     uint8_t exit;      /* The exit reason of an instruction with no `run`, or 0. */
-    uint32_t if_proc;  /* It exits only under this control, if one is named. */
-    uint32_t if_proc2; /* Likewise. */
+    uint32_t if_proc2; /* It exits only under this control, if one is named. */
     guest_op_fn *run;
 };
 
@@ -59,6 +60,28 @@ static enum tdxsim_result monitor_or_mwait(const struct guest_op *op)
     return TDXSIM_OK;
 }
 
+/* A loop is a run of PAUSEs at CPL 0, none more than PLE_Gap after the one before. */
+static bool is_long_pause_loop(const struct guest_op *op)
+{
+    struct lp_pause_loop *loop = &op->lp->state.pause_loop;
+    uint64_t now = cpu_rdtsc(op->lp);
+
+    if (!(vmcs_proc2(op->vmcs) & PROC2_PAUSE_LOOP_EXITING) || vmx_guest_cpl(op->vmcs) != 0)
+        return false;
+    if (!loop->open || now - loop->last > vmcs_get(op->vmcs, VMCS_PLE_GAP))
+        loop->first = now;
+    loop->open = true;
+    loop->last = now;
+    return now - loop->first > vmcs_get(op->vmcs, VMCS_PLE_WINDOW);
+}
+
+static enum tdxsim_result pause_or_exit(const struct guest_op *op)
+{
+    if (guest_has_control(op, PROC_PAUSE_EXITING) || is_long_pause_loop(op))
+        return guest_exit(op, EXIT_PAUSE, 0);
+    return TDXSIM_OK;
+}
+
 static enum tdxsim_result seamcall(const struct guest_op *op)
 {
     if (!vmx_guest_is_64bit(op->vmcs))
@@ -102,13 +125,14 @@ static const struct op_rule rules[] = {
     [TDXSIM_OP_INVD] = {2, true, EXIT_INVD},
     [TDXSIM_OP_MONITOR] = {3, .run = monitor_or_mwait},
     [TDXSIM_OP_MWAIT] = {3, .run = monitor_or_mwait},
-    [TDXSIM_OP_PAUSE] = {2, false, EXIT_PAUSE, .if_proc = PROC_PAUSE_EXITING},
+    [TDXSIM_OP_PAUSE] = {2, .run = pause_or_exit},
     [TDXSIM_OP_RDPMC] = {2, .run = guest_rdpmc},
     [TDXSIM_OP_XGETBV] = {3, .run = guest_xgetbv},
     [TDXSIM_OP_MOV_TO_DR] = {3, .run = guest_mov_dr},
     [TDXSIM_OP_MOV_FROM_DR] = {3, .run = guest_mov_dr},
     [TDXSIM_OP_SEAMCALL] = {4, .run = seamcall},
     [TDXSIM_OP_BUS_LOCK] = {4, .run = bus_lock},
+    [TDXSIM_OP_BOUNDARY] = {0},
 };
 
 static const char *operand_fault(const struct tdxsim_insn *insn)
@@ -142,6 +166,8 @@ enum tdxsim_result guest_check_insn(struct lp *lp, const struct tdxsim_insn *ins
         return lp_refuse(lp, TDXSIM_E_ARGUMENT, "%" PRIu32 " is not an enum tdxsim_op", insn->op);
     if (unlikely(insn->length > MAX_INSN_LENGTH))
         fault = "an instruction is at most 15 bytes long";
+    else if (unlikely(insn->vectoring) && !(insn->vectoring & INTR_VALID))
+        fault = "`vectoring` is interruption information, with bit 31 set; or 0";
     else
         fault = operand_fault(insn);
     return likely(!fault) ? TDXSIM_OK : lp_refuse(lp, TDXSIM_E_ARGUMENT, "%s", fault);
@@ -159,6 +185,7 @@ static void retire(const struct guest_op *op, uint64_t old_shadows)
 
     vmcs_set(vmcs, VMCS_GUEST_RIP, vmx_guest_is_64bit(vmcs) ? rip : (uint32_t)rip);
     vmcs_change(vmcs, VMCS_GUEST_INTERRUPTIBILITY, old_shadows, 0);
+    vmcs_change(vmcs, VMCS_GUEST_RFLAGS, RFLAGS_RF, 0);
     if ((vmcs_get(vmcs, VMCS_GUEST_RFLAGS) & RFLAGS_TF) &&
         !(vmcs_get(vmcs, VMCS_GUEST_DEBUGCTL) & DEBUGCTL_BTF))
         vmcs_change(vmcs, VMCS_GUEST_PENDING_DEBUG, 0, PENDING_DEBUG_BS);
@@ -177,10 +204,9 @@ enum tdxsim_result guest_execute(struct lp *lp, const struct tdxsim_insn *insn)
         return guest_fault(&op, VECTOR_GP);
     if (rule->run)
         result = rule->run(&op);
-    else if (rule->exit && (!rule->if_proc || guest_has_control(&op, rule->if_proc)) &&
-             (!rule->if_proc2 || (vmcs_proc2(op.vmcs) & rule->if_proc2)))
+    else if (rule->exit && (!rule->if_proc2 || (vmcs_proc2(op.vmcs) & rule->if_proc2)))
         return guest_exit(&op, rule->exit, 0);
-    if (result == TDXSIM_OK)
+    if (result == TDXSIM_OK && op.length && !insn->vectoring)
         retire(&op, shadows);
     return result;
 }

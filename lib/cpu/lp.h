@@ -62,6 +62,12 @@ struct lp_x87 {
     uint8_t registers[128];
 };
 
+/* For PAUSE-loop exiting: when the guest ran the first and the latest PAUSE of a loop. */
+struct lp_pause_loop {
+    uint64_t first, last;
+    bool open; /* False from VM entry to the next PAUSE. */
+};
+
 /* What a snapshot holds of every LP. */
 struct lp_state {
     struct tdxsim_regs gprs;
@@ -79,6 +85,7 @@ struct lp_state {
     uint64_t vmcs_hpa;       /* SEAM's current VMCS, or VMCS_NONE. */
     uint64_t timer_deadline; /* When the VMX-preemption timer reaches zero, in its own ticks. */
 
+    struct lp_pause_loop pause_loop;
     uint64_t cr2;
     uint64_t dr[4];
     uint64_t dr6;
@@ -124,6 +131,7 @@ struct lp_progress {
     uint32_t event; /* The event that the guest took, as interruption information; or 0. */
     uint32_t error_code;
     uint32_t vm_exits;
+    bool vectoring; /* The step is part of an event's delivery. */
 };
 
 struct lp {

@@ -47,6 +47,7 @@ static enum tdxsim_result start_guest(struct lp *lp, bool fields_changed)
     }
     vmcs->launched = true;
     lp->state.mode = LP_GUEST;
+    lp->state.pause_loop.open = false;
     vmx_track_guest(lp);
     if (unlikely(vmcs_get(vmcs, VMCS_PIN_CONTROLS) & PIN_PREEMPTION_TIMER))
         vmx_start_timer(lp);

@@ -65,11 +65,15 @@ enum tdxsim_result vmx_raise(struct lp *lp, unsigned vector, uint32_t error_code
 /* #MC or MSMI, as the platform is set up. */
 enum tdxsim_result vmx_machine_check(struct lp *lp);
 
+static inline bool vmx_awaits_window(const struct vmcs *vmcs)
+{
+    return vmcs_get(vmcs, VMCS_PROC_CONTROLS) &
+           (PROC_NMI_WINDOW_EXITING | PROC_INTR_WINDOW_EXITING);
+}
+
 static inline bool vmx_awaits_exit(const struct vmcs *vmcs)
 {
-    return (vmcs_get(vmcs, VMCS_PIN_CONTROLS) & PIN_PREEMPTION_TIMER) |
-           (vmcs_get(vmcs, VMCS_PROC_CONTROLS) &
-            (PROC_NMI_WINDOW_EXITING | PROC_INTR_WINDOW_EXITING));
+    return (vmcs_get(vmcs, VMCS_PIN_CONTROLS) & PIN_PREEMPTION_TIMER) | vmx_awaits_window(vmcs);
 }
 
 /* Exits, and returns true, if the preemption timer has expired or an awaited window is open. */

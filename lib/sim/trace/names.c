@@ -46,6 +46,7 @@ const char *const trace_guest_ops[] = {
     [TDXSIM_OP_MOV_FROM_DR] = "mov_from_dr",
     [TDXSIM_OP_SEAMCALL] = "gseamcall",
     [TDXSIM_OP_BUS_LOCK] = "bus_lock",
+    [TDXSIM_OP_BOUNDARY] = "boundary",
     NULL,
 };
 

@@ -157,11 +157,38 @@ static enum tdxsim_result parse_call(json_t *object, struct trace_step *step,
                                      struct tdxsim_error *error)
 {
     static const char *const keys[] = {
-        "op",         "lp",       "in",       "out",        "end",    "leaf",          "rip",
-        "vm",         "next_rip", "event",    "error_code", "result", "hold",          "rand",
-        "no_entropy", "pending",  "key_busy", "busy",       "gpa",    "len",           "hex",
-        "sha256",     "operand",  "count",    "length",     "reason", "qualification", "intr_info",
-        "retired",    NULL,
+        "op",
+        "lp",
+        "in",
+        "out",
+        "end",
+        "leaf",
+        "rip",
+        "vm",
+        "next_rip",
+        "event",
+        "error_code",
+        "result",
+        "hold",
+        "rand",
+        "no_entropy",
+        "pending",
+        "key_busy",
+        "busy",
+        "gpa",
+        "len",
+        "hex",
+        "sha256",
+        "operand",
+        "count",
+        "length",
+        "reason",
+        "qualification",
+        "intr_info",
+        "retired",
+        "vectoring",
+        "vectoring_error_code",
+        NULL,
     };
 
     PASS(check_keys(object, key_is_among, keys, error));
@@ -201,6 +228,8 @@ static enum tdxsim_result parse_guest(json_t *object, enum tdxsim_op op, struct 
     PASS(get_number(object, "rip", UINT64_MAX, &step->rip, error));
     PASS(get_u32(object, "length", &insn->length, error));
     PASS(get_u32(object, "count", &insn->count, error));
+    PASS(get_u32(object, "vectoring", &insn->vectoring, error));
+    PASS(get_u32(object, "vectoring_error_code", &insn->vectoring_error_code, error));
     PASS(get_number(object, "operand", UINT64_MAX, &insn->address, error));
 
     if (op == TDXSIM_OP_READ || op == TDXSIM_OP_WRITE || op == TDXSIM_OP_FETCH)
