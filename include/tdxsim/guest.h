@@ -23,7 +23,7 @@ struct tdxsim_frame {
     uint64_t rflags;
     /* The registers of the interrupted code, which gets what the handler leaves in them. */
     struct tdxsim_regs *regs;
-    /* The instruction at `rip`, as a handler would decode it; or a NOP between instructions. */
+    /* The instruction at `rip`, as a handler would decode it; or TDXSIM_OP_BOUNDARY. */
     const struct tdxsim_insn *insn;
 };
 
@@ -32,9 +32,9 @@ typedef void tdxsim_guest_handler(struct tdxsim_guest *guest, struct tdxsim_fram
                                   void *arg);
 
 /*
- * Handlers run with interrupts disabled. An event that has no handler is a triple fault. When
- * `main` returns, the VCPU halts for ever: L1 by the HLT hypercall with interrupts blocked, L2 by
- * HLT.
+ * Handlers run at CPL 0 with interrupts disabled. An event that has no handler is a triple fault.
+ * When `main` returns, the VCPU halts for ever: L1 by the HLT hypercall with interrupts blocked, L2
+ * by HLT.
  */
 struct tdxsim_program {
     uint32_t size; /* sizeof(struct tdxsim_program) */
@@ -55,7 +55,12 @@ struct tdxsim_program {
 #define TDXSIM_PROGRAM(...)                                                                        \
     ((struct tdxsim_program){.size = sizeof(struct tdxsim_program), __VA_ARGS__})
 
-/* The vector of that timer interrupt. */
+/* The virtual x2APIC's MSRs. A handler of interrupts other than NMI writes 0 to the one for EOI. */
+#define TDXSIM_MSR_TPR      0x808U
+#define TDXSIM_MSR_EOI      0x80bU
+#define TDXSIM_MSR_SELF_IPI 0x83fU
+
+/* The vector of the host's timer interrupt. */
 #define TDXSIM_TIMER_VECTOR 0xec
 
 /*
@@ -79,8 +84,9 @@ TDXSIM_API struct tdxsim *tdxsim_guest_platform(const struct tdxsim_guest *guest
 TDXSIM_API unsigned tdxsim_guest_lp(const struct tdxsim_guest *guest);
 
 /*
- * Runs one instruction to its end: through handlers, TD exits and as many attempts as it takes. A
- * malformed instruction suspends the function, and TDH.VP.ENTER returns the error to the host.
+ * Runs one instruction to its end: through handlers, TD exits and as many attempts as it takes, and
+ * then takes any interrupt that it let in. TDXSIM_OP_VMEXIT happens once. A malformed instruction
+ * ends in a TD exit, at which tdxsim_seamcall() returns the error to the host.
  */
 TDXSIM_API void tdxsim_guest_exec(struct tdxsim_guest *guest, const struct tdxsim_insn *insn,
                                   struct tdxsim_regs *regs);
@@ -98,7 +104,7 @@ TDXSIM_API void tdxsim_guest_out(struct tdxsim_guest *guest, uint16_t port, unsi
 TDXSIM_API void tdxsim_guest_hlt(struct tdxsim_guest *guest);
 TDXSIM_API void tdxsim_guest_sti(struct tdxsim_guest *guest);
 TDXSIM_API void tdxsim_guest_cli(struct tdxsim_guest *guest);
-/* Lets pending events in. Call it in any loop that waits. */
+/* PAUSE, which lets time pass and events in. Call it in any loop that waits. */
 TDXSIM_API void tdxsim_guest_pause(struct tdxsim_guest *guest);
 
 /* One instruction for each page touched. */

@@ -72,7 +72,7 @@ void tdxsim_guest_cli(struct tdxsim_guest *guest)
 
 void tdxsim_guest_pause(struct tdxsim_guest *guest)
 {
-    run(guest, TDXSIM_OP_NOP, 0, (struct tdxsim_regs){0});
+    run(guest, TDXSIM_OP_PAUSE, 0, (struct tdxsim_regs){0});
 }
 
 static void access_pages(struct tdxsim_guest *guest, struct tdxsim_insn insn, size_t size)
