@@ -6,8 +6,8 @@
 #define MAX_STALLS     8U
 #define ENTRY_ATTEMPTS 2000U
 
-/* In the extended qualification of TDG.MEM.PAGE.ACCEPT. */
-#define ACCEPT_LEVEL(eeq) (TDXSIM_EEQ_INFO(eeq) & 7U)
+/* In the extended qualification of TDG.MEM.PAGE.ACCEPT and TDG.MEM.PAGE.ATTR.WR. */
+#define WANTED_LEVEL(eeq) (TDXSIM_EEQ_INFO(eeq) & 7U)
 
 static enum tdxsim_result enter_once(struct run *run)
 {
@@ -61,17 +61,19 @@ static enum tdxsim_result provide(struct run *run, uint64_t gpa, bool *stalled)
 {
     struct tdxsim_td *td = run->td;
     uint64_t eeq = run->stop.regs.rdx;
-    bool accepting = TDXSIM_EEQ_TYPE(eeq) == TDXSIM_EEQ_ACCEPT;
+    bool sized =
+        TDXSIM_EEQ_TYPE(eeq) == TDXSIM_EEQ_ACCEPT || TDXSIM_EEQ_TYPE(eeq) == TDXSIM_EEQ_ATTR_WR;
     unsigned level = 0;
 
     if (gpa & td->shared_bit) {
-        *stalled = vmm_td_lookup(td, gpa);
+        /* Marking MMIO helps only a guest that can take the #VE. */
+        *stalled = run->ops.mmio || vmm_td_lookup(td, gpa);
         return run->ops.mmio ? vmm_td_mark_mmio(td, gpa)
                              : vmm_td_map_shared(td, gpa, gpa + PAGE_BYTES);
     }
     if (!mirror_find(&td->private_ept, gpa, &level)->hpa)
-        return vmm_td_map_private(td, gpa, gpa + level_bytes(accepting && ACCEPT_LEVEL(eeq) == 1));
-    if (accepting && ACCEPT_LEVEL(eeq) < level)
+        return vmm_td_map_private(td, gpa, gpa + level_bytes(sized && WANTED_LEVEL(eeq) == 1));
+    if (sized && WANTED_LEVEL(eeq) < level)
         return vmm_td_split(td, gpa);
     *stalled = true;
     return TDXSIM_OK;
@@ -112,12 +114,19 @@ static enum tdxsim_result take_interrupts(struct run *run)
     }
 }
 
+/* One that a debugger has intercepted. Left alone, it would only be raised again. */
+static bool is_exception(const struct tdxsim_regs *regs)
+{
+    return TDXSIM_EXIT_REASON(regs->rax) == EXIT_EXCEPTION_OR_NMI &&
+           field_get(regs->r9, INTR_TYPE) != INTR_TYPE_NMI;
+}
+
 static enum tdxsim_result serve_exit(struct run *run)
 {
     const struct tdxsim_regs *regs = &run->stop.regs;
     uint64_t code = TDXSIM_STATUS_CODE(regs->rax);
 
-    if (code != TDXSIM_TDX_SUCCESS && code != TDXSIM_TDX_TD_EXIT_BEFORE_L2_ENTRY) {
+    if (code != TDXSIM_TDX_SUCCESS || is_exception(regs)) {
         run_stop(run, TDXSIM_STOP_STATUS);
         return TDXSIM_OK;
     }
@@ -137,6 +146,7 @@ static enum tdxsim_result serve_exit(struct run *run)
     case EXIT_IO_SMI:
     case EXIT_OTHER_SMI:
     case EXIT_BUS_LOCK:
+    case EXIT_NOTIFY:
         return take_interrupts(run);
     default:
         run_stop(run, TDXSIM_STOP_STATUS);
