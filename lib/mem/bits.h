@@ -21,6 +21,14 @@
 #define likely(condition)   __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
+/*
+ * The few calls that hosts make by the million are FLAT: all that they call is inlined, across
+ * files too in a build with link-time optimisation. A function that is RARE or APART stays out.
+ */
+#define FLAT  __attribute__((flatten))
+#define RARE  __attribute__((cold, noinline))
+#define APART __attribute__((noinline))
+
 /* The field of `value` that the contiguous, non-zero `mask` covers, moved down to bit 0. */
 static inline uint64_t field_get(uint64_t value, uint64_t mask)
 {

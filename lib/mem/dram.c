@@ -17,7 +17,7 @@ static int compare_ranges(const void *a, const void *b)
 
 bool mem_init(struct mem *mem, const struct tdxsim_range *ram, size_t count)
 {
-    *mem = (struct mem){.generation = 1, .ram = malloc(count * sizeof(*ram))};
+    *mem = (struct mem){.generation = 1, .heap.pool.epoch = 1, .ram = malloc(count * sizeof(*ram))};
     if (!mem->ram)
         return false;
     memcpy(mem->ram, ram, count * sizeof(*ram));

@@ -69,6 +69,7 @@ static struct mem_frame *carve_frame(struct mem_pool *pool)
     chunk->frames[index] = (struct mem_frame){
         .ticket = FRAME_NO_TICKET,
         .bytes = chunk->bytes + index * PAGE_BYTES,
+        .pool = pool,
     };
     return &chunk->frames[index];
 }

@@ -48,12 +48,15 @@ struct mem_frame {
     struct mem_line *lines; /* NULL when every line is unsealed, unpoisoned and has `stamp`. */
     struct mem_cached *cached;
     struct mem_frame *next_free;
+    struct mem_pool *pool;
     uint32_t stamp;
     uint32_t holds; /* Mappings that need the page to stay unsealed. */
 };
 
 struct mem_pool {
-    atomic_bool lock;
+    /* Advances after anything that may have made a frame's first two members say otherwise. */
+    _Atomic uint64_t epoch;
+    _Alignas(64) atomic_bool lock;
     struct mem_chunk *chunks; /* The newest first. */
     struct mem_frame *free;
     size_t capacity;
@@ -66,10 +69,18 @@ struct mem_frame *mem_frame_clone(struct mem_pool *pool, const struct mem_frame 
 void mem_frame_free(struct mem_pool *pool, struct mem_frame *frame);
 void mem_pool_destroy(struct mem_pool *pool);
 
+static inline void mem_pool_new_epoch(struct mem_pool *pool)
+{
+    atomic_fetch_add_explicit(&pool->epoch, 1, memory_order_release);
+}
+
 /* Sends every later access down the slow path, until that grants a new ticket. */
 static inline void mem_frame_revoke(struct mem_frame *frame)
 {
+    if (atomic_load_explicit(&frame->ticket, memory_order_relaxed) == FRAME_NO_TICKET)
+        return;
     atomic_store_explicit(&frame->ticket, FRAME_NO_TICKET, memory_order_relaxed);
+    mem_pool_new_epoch(frame->pool);
 }
 
 #endif

@@ -15,6 +15,12 @@ struct mem_snapshot {
     bool freed;              /* It stays only while two or more depend on it. */
 };
 
+static void advance_generation(struct mem *mem, unsigned steps)
+{
+    mem->generation += steps;
+    mem_pool_new_epoch(&mem->heap.pool);
+}
+
 static void set_toward_live(struct mem_snapshot *snapshot, struct mem_snapshot *next)
 {
     struct mem_snapshot *old = snapshot->toward_live;
@@ -48,7 +54,7 @@ static bool bequeath(struct mem *mem, struct mem_snapshot *snapshot)
     snapshot->log.count = 0;
     if (heir->log.count > 2 * heir->log.compacted) {
         mem_log_compact(&heir->log, &mem->heap, mem->generation + 1);
-        mem->generation += 2;
+        advance_generation(mem, 2);
     }
     set_toward_live(heir, snapshot->toward_live);
     if (mem->base == snapshot)
@@ -82,7 +88,7 @@ struct mem_snapshot *mem_snapshot_take(struct mem *mem)
     if (mem->base)
         set_toward_live(mem->base, snapshot);
     mem->base = snapshot;
-    mem->generation++;
+    advance_generation(mem, 1);
     return snapshot;
 }
 
@@ -105,7 +111,7 @@ void mem_snapshot_restore(struct mem *mem, struct mem_snapshot *snapshot)
         swap_logs(at, at->toward_live);
     }
     mem->base = snapshot;
-    mem->generation++;
+    advance_generation(mem, 1);
     prune(mem, old_base);
 }
 

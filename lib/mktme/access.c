@@ -38,7 +38,7 @@ static enum mktme_result read_range(const struct agent *agent, uint64_t hpa, uin
         enum mktme_result result = MKTME_OK;
 
         part = bytes_in_page(hpa, size);
-        if (agent->port && mktme_port_hit(agent->port, hpa, false))
+        if (agent->port && mktme_port_renew(agent->port, hpa, false))
             memcpy(to, mktme_port_bytes(agent->port, hpa), part);
         else
             result = read_in_page(agent, hpa, to, part);
@@ -121,7 +121,7 @@ static enum mktme_result write_in_page(const struct agent *agent, uint64_t hpa, 
 {
     struct visit visit;
 
-    if (agent->port && mktme_port_hit(agent->port, hpa, true)) {
+    if (agent->port && mktme_port_renew(agent->port, hpa, true)) {
         memcpy(mktme_port_bytes(agent->port, hpa), from, size);
         return MKTME_OK;
     }
@@ -197,7 +197,7 @@ static enum mktme_result fill_lines(const struct agent *agent, uint64_t hpa, uin
     struct visit visit;
 
     *done = bytes_in_page(hpa, size);
-    if (mktme_port_hit(agent->port, hpa, true)) {
+    if (mktme_port_renew(agent->port, hpa, true)) {
         mem_pattern_expand(mktme_port_bytes(agent->port, hpa), pattern, 0, *done);
         return MKTME_OK;
     }

@@ -128,6 +128,7 @@ static bool program_slot(struct mktme *mktme, unsigned package,
     }
     slot->draws += random;
     atomic_store_explicit(&slot->stamp, stamp, memory_order_release);
+    mem_pool_new_epoch(&mktme->mem.heap.pool);
     mktme->key_version = ++mktme->last_key_version;
     return true;
 }

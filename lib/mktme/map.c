@@ -1,4 +1,4 @@
-/* Host pointers into simulated memory: mappings, which last for a step, and leases. */
+/* Host pointers into simulated memory: mappings, which last for a step. */
 #include <stdlib.h>
 
 #include "mktme/visit.h"
@@ -66,6 +66,16 @@ static uint8_t *map_copy(struct visit *visit)
             return NULL;
     }
     return copy;
+}
+
+static uint8_t *map_pattern(const struct visit *visit)
+{
+    struct mktme_hold *hold = add_hold(visit->agent, PAGE_BYTES);
+
+    if (!hold)
+        return NULL;
+    mem_pattern_expand(hold->copy, mem_content(&visit->page)->pattern, 0, PAGE_BYTES);
+    return hold->copy;
 }
 
 static uint8_t *map_for_load(struct visit *visit)
@@ -140,7 +150,9 @@ static uint8_t *map_page(const struct agent *agent, uint64_t hpa, uint64_t lines
         return new_copy(agent);
     if (visit_begin(&visit, agent, hpa, lines) != MKTME_OK)
         return NULL;
-    if (access == MKTME_LOAD)
+    if (access == MKTME_GLANCE && !mem_frame_of(&visit.page) && visit_is_plain(&visit))
+        bytes = map_pattern(&visit);
+    else if (access == MKTME_LOAD || access == MKTME_GLANCE)
         bytes = map_for_load(&visit);
     else if (access == MKTME_UPDATE)
         bytes = map_for_update(&visit);
@@ -158,6 +170,8 @@ void *mktme_map_slow(struct mktme_port *port, uint64_t hpa, size_t size, enum mk
         agent_fail(&agent, MKTME_REFUSED);
         return NULL;
     }
+    if (mktme_port_renew(port, hpa, access == MKTME_UPDATE || access == MKTME_OVERWRITE))
+        return mktme_port_bytes(port, hpa);
 
     uint8_t *bytes = map_page(&agent, hpa, lines_of(hpa, max_u64(size, 1)), access);
 
@@ -192,28 +206,4 @@ void mktme_release_slow(struct mktme_port *port)
             end_hold(port->mktme, hold);
         free(hold);
     }
-}
-
-static void seek_lease(struct mktme_port *port, uint64_t hpa, bool write)
-{
-    const struct mktme_config *config = &port->mktme->config;
-    struct agent agent = port_agent(port, false);
-    struct visit visit;
-
-    if (config->eager || (write && config->dirty_lines) || !reaches_ram(port->mktme, hpa) ||
-        visit_begin(&visit, &agent, hpa, 0) != MKTME_OK)
-        return;
-    if (!visit.pin && visit_is_plain(&visit) && (write || !mem_frame_of(&visit.page)))
-        visit_edit(&visit, true);
-    visit_end(&visit);
-}
-
-bool mktme_lease(struct mktme_port *port, uint64_t hpa, bool write, struct mktme_lease *lease)
-{
-    if (!mktme_port_hit(port, hpa, write))
-        seek_lease(port, hpa, write);
-    if (!mktme_port_hit(port, hpa, write))
-        return false;
-    *lease = *mktme_port_lease(port, hpa);
-    return true;
 }

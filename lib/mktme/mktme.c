@@ -111,6 +111,7 @@ void mktme_port_init(struct mktme_port *port, struct mktme *mktme, unsigned pack
     memset(port, 0, sizeof(*port));
     port->mktme = mktme;
     port->generation = &mktme->mem.generation;
+    port->epoch = &mktme->mem.heap.pool.epoch;
     port->package = package;
 }
 

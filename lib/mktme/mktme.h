@@ -96,16 +96,28 @@ struct mktme_lease {
     struct mem_frame *frame;
 };
 
-#define MKTME_PORT_LEASES 256
+/* A lease in a port, with the answer that it gave when it was last tested. */
+struct mktme_slot {
+    uint64_t page;       /* The hpa of the page, shifted down. */
+    uint64_t good_in[2]; /* The epoch in which it was found good: for loads, and for stores. */
+    uintptr_t bias;      /* Turns an hpa in the page into a pointer. */
+    struct mktme_lease lease;
+};
+
+#define MKTME_SLOT_BITS    8
+#define MKTME_PORT_SLOTS   (1U << MKTME_SLOT_BITS)
+#define MKTME_PORT_EVICTED 32U
 
 /* One LP's way to memory. It is no part of a snapshot, and needs no flush after one or PCONFIG. */
 struct mktme_port {
     struct mktme *mktme;
     const uint64_t *generation;
+    const _Atomic uint64_t *epoch; /* While it stands still, a good lease stays good. */
     struct mktme_hold *holds;
     unsigned package;
     struct mktme_fault fault; /* Why the latest access that failed did so. */
-    struct mktme_lease leases[MKTME_PORT_LEASES];
+    struct mktme_slot slots[MKTME_PORT_SLOTS];
+    struct mktme_lease evicted[MKTME_PORT_EVICTED]; /* For two pages that share a slot. */
 };
 
 void mktme_port_init(struct mktme_port *port, struct mktme *mktme, unsigned package);
@@ -142,6 +154,7 @@ static inline uint8_t *mktme_lease_bytes(const struct mktme_lease *lease)
 
 enum mktme_access {
     MKTME_LOAD,
+    MKTME_GLANCE, /* A load whose pointer need not show later stores, so a pattern stays one. */
     MKTME_UPDATE,
     MKTME_OVERWRITE,
 };
@@ -152,26 +165,33 @@ enum mktme_result mktme_write_slow(struct mktme_port *port, uint64_t hpa, const 
                                    size_t size);
 void mktme_release_slow(struct mktme_port *port);
 
-static inline struct mktme_lease *mktme_port_lease(struct mktme_port *port, uint64_t hpa)
+/* Tests the page's lease afresh, if the port has one, and returns whether it is now a hit. */
+bool mktme_port_renew(struct mktme_port *port, uint64_t hpa, bool write);
+
+/* Hashed, since tables that are used together tend to start at equally aligned addresses. */
+static inline struct mktme_slot *mktme_port_slot(struct mktme_port *port, uint64_t hpa)
 {
-    return &port->leases[(hpa >> PAGE_SHIFT) % MKTME_PORT_LEASES];
+    uint32_t hash = (uint32_t)(hpa >> PAGE_SHIFT) * UINT32_C(0x61c88647);
+
+    return &port->slots[hash >> (32 - MKTME_SLOT_BITS)];
 }
 
 static inline bool mktme_port_hit(struct mktme_port *port, uint64_t hpa, bool write)
 {
-    const struct mktme_lease *lease = mktme_port_lease(port, hpa);
+    const struct mktme_slot *slot = mktme_port_slot(port, hpa);
 
-    return likely(lease->tag == (hpa | (PAGE_BYTES - 1))) &&
-           likely(write ? mktme_lease_writable(port, lease) : mktme_lease_readable(lease));
+    return likely(slot->page == hpa >> PAGE_SHIFT) &&
+           likely(slot->good_in[write] == atomic_load_explicit(port->epoch, memory_order_relaxed));
 }
 
+/* Follows a hit. */
 static inline uint8_t *mktme_port_bytes(struct mktme_port *port, uint64_t hpa)
 {
-    uint8_t *bytes = mktme_lease_bytes(mktme_port_lease(port, hpa));
+    uint8_t *bytes = (uint8_t *)(mktme_port_slot(port, hpa)->bias + hpa);
 
     if (!bytes)
         __builtin_unreachable(); /* Spares callers their test for failure. */
-    return bytes + hpa % PAGE_BYTES;
+    return bytes;
 }
 
 static inline bool mktme_within_page(uint64_t hpa, size_t size)

@@ -1,11 +1,9 @@
-/* The start and end of a slow-path access: locking, leases, eager sealing and pinned pages. */
+/* The start and end of a slow-path access: locking, eager sealing and pinned pages. */
 #include "mktme/visit.h"
 
 #include <stdlib.h>
 
 #include "mktme/pin.h"
-
-#define READ_AHEAD_PAGES 15
 
 enum mktme_result visit_begin(struct visit *visit, const struct agent *agent, uint64_t hpa,
                               uint64_t lines)
@@ -90,50 +88,6 @@ static void drop_uniform_metadata(struct mem_frame *frame)
     frame->stamp = stamp;
 }
 
-/* Other threads have the descriptor in their caches, so an equal value is not stored again. */
-static void publish(_Atomic uint64_t *word, uint64_t value)
-{
-    if (atomic_load_explicit(word, memory_order_relaxed) != value)
-        atomic_store_explicit(word, value, memory_order_release);
-}
-
-/* Offers the port the frame of the page so many pages ahead. The lease is checked when used. */
-static uint64_t offer_lease(const struct visit *visit, unsigned ahead, struct mem_frame *frame)
-{
-    uint64_t hpa = visit->hpa + ahead * PAGE_BYTES;
-    struct mktme_lease *lease = mktme_port_lease(visit->agent->port, hpa);
-
-    lease->tag = hpa + PAGE_BYTES - 1;
-    lease->page_ticket = ((visit->pa >> PAGE_SHIFT) + ahead) << STAMP_BITS;
-    lease->stamp = &visit->slot->stamp;
-    lease->frame = frame;
-    return lease->page_ticket;
-}
-
-/* Spares a run of whole pages most of its locking, which waits for the previous copy to drain. */
-static void read_ahead(const struct visit *visit)
-{
-    const struct mem_slot *slot = &visit->page.block->leaf->slots[visit->page.index];
-    unsigned count = min_u64(READ_AHEAD_PAGES, BLOCK_PAGES - 1 - visit->page.index);
-
-    for (unsigned i = 1; i <= count && slot[i].content.framed; i++)
-        offer_lease(visit, i, slot[i].content.frame);
-}
-
-static void grant_lease(const struct visit *visit, struct mem_frame *frame)
-{
-    const struct mktme *mktme = visit->agent->mktme;
-    const struct mktme_lease *before = mktme_port_lease(visit->agent->port, visit->hpa - 1);
-    bool in_a_run = visit->lines == ALL_LINES && before->tag == visit->hpa - 1;
-    bool offered = mktme_port_lease(visit->agent->port, visit->hpa)->frame == frame;
-
-    if (visit->changed && !mktme->config.dirty_lines)
-        publish(&frame->writable_in, mktme->mem.generation);
-    publish(&frame->ticket, offer_lease(visit, 0, frame) + visit->stamp);
-    if (in_a_run && !offered)
-        read_ahead(visit);
-}
-
 void visit_end(struct visit *visit)
 {
     struct mem_frame *frame = mem_frame_of(&visit->page);
@@ -148,6 +102,6 @@ void visit_end(struct visit *visit)
             seal_page(visit, frame);
     }
     if (frame && visit->agent->port && !eager && !visit->pin && visit_is_plain(visit))
-        grant_lease(visit, frame);
+        visit_grant_lease(visit, frame);
     mem_unlock(&visit->page);
 }

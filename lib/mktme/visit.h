@@ -70,6 +70,9 @@ enum mktme_result visit_begin(struct visit *visit, const struct agent *agent, ui
                               uint64_t lines);
 void visit_end(struct visit *visit);
 
+/* Gives the agent's port a lease on a page that is plain. */
+void visit_grant_lease(const struct visit *visit, struct mem_frame *frame);
+
 /* Whether the whole page is plaintext under the visit's stamp. */
 static inline bool visit_is_plain(const struct visit *visit)
 {

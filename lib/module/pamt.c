@@ -189,9 +189,8 @@ static unsigned first_in_use(struct call *c, uint64_t hpa)
     }
     for (unsigned half = 0; half < PAMT_PAIR; half++) {
         uint64_t array = pamt_entry_hpa(tdmr, hpa, PAGE_4K) + half * PAGE_BYTES;
-        /* Read-only, so that a host that uses large pages leaves this array uniform. */
-        const struct pamt_entry *entries =
-            hw_map_ro(c->lp, array | c->global->hkid_bits, PAGE_BYTES);
+        /* Not mapped, so that for a host that uses large pages this array takes no memory. */
+        const struct pamt_entry *entries = hw_glance(c->lp, array | c->global->hkid_bits);
         for (unsigned i = 0; i < PAMT_ENTRIES_PER_PAGE; i++)
             if (pamt_type(&entries[i]) != PT_NDA)
                 return half * PAMT_ENTRIES_PER_PAGE + i;

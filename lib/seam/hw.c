@@ -90,6 +90,11 @@ void *hw_map_rw(struct lp *lp, uint64_t hpa, size_t size)
     return map_slowly(lp, hpa, size, MKTME_UPDATE);
 }
 
+const void *hw_glance(struct lp *lp, uint64_t page_hpa)
+{
+    return map_slowly(lp, page_hpa, PAGE_BYTES, MKTME_GLANCE);
+}
+
 void *hw_map_overwrite(struct lp *lp, uint64_t page_hpa)
 {
     void *bytes = mktme_map_overwrite(&lp->port, page_hpa);

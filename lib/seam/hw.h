@@ -53,6 +53,9 @@ const struct hw_context *hw_context(struct lp *lp);
 const void *hw_map_ro(struct lp *lp, uint64_t hpa, size_t size);
 void *hw_map_rw(struct lp *lp, uint64_t hpa, size_t size);
 
+/* Loads a whole page that is looked through at once: later stores to it need not show. */
+const void *hw_glance(struct lp *lp, uint64_t page_hpa);
+
 /* MOVDIR64B over a whole page, which the caller must fill; what it held is not read. */
 void *hw_map_overwrite(struct lp *lp, uint64_t page_hpa);
 
