@@ -25,6 +25,8 @@ static const char *from_environment(const struct tdxsim_config *config, const ch
 
 const char *sim_module_path(const struct tdxsim_config *config)
 {
+    if (config->image)
+        return sim_image_path(config->image);
     if (config->module || (config->flags & TDXSIM_BUILTIN_CORE))
         return config->module;
     return from_environment(config, "TDXSIM_MODULE");
@@ -42,6 +44,9 @@ static enum tdxsim_result check_config(const struct tdxsim_config *config,
     if (config->integrity > TDXSIM_INTEGRITY_LOGICAL)
         return error_set(error, TDXSIM_E_ARGUMENT, "%u is not a tdxsim_integrity",
                          config->integrity);
+    if (config->module && config->image)
+        return error_set(error, TDXSIM_E_ARGUMENT,
+                         "the configuration has both a module's path and an opened image");
     if (config->extensions && sim_module_path(config))
         return error_set(error, TDXSIM_E_UNSUPPORTED,
                          "extensions belong to the built-in core, but %s was asked for",
@@ -92,6 +97,7 @@ static enum tdxsim_result set_up(struct tdxsim *sim, const struct tdxsim_config 
         .module = module ? strdup(module) : NULL,
         .integrity = config->integrity,
         .extensions = config->extensions,
+        .image = sim_image_share(config->image),
     };
     if (module && !sim->config.module)
         return error_out_of_memory(error);

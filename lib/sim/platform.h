@@ -43,7 +43,6 @@ struct tdxsim {
     struct tdxsim_config
         config; /* Its flags and numbers. Of its strings, `module` alone is kept. */
     struct profile profile;
-    struct image *image;
     struct image_core *image_core;
 
     struct caller *_Atomic callers;
