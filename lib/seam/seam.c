@@ -101,6 +101,8 @@ void seam_destroy(struct seam *seam)
 {
     if (!seam)
         return;
+    for (unsigned i = 0; seam->lps && i < seam->machine->lp_count; i++)
+        gcm_unit_destroy(seam->lps[i].gcm);
     machine_destroy(seam->machine);
     free(seam->lps);
     free(seam);

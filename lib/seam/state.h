@@ -53,6 +53,7 @@ struct seam_lp {
     jmp_buf *unwind;
     enum tdxsim_result failure; /* Why the core stopped short, if it did. */
     bool in_exception;
+    struct gcm_unit *gcm; /* Made at its first use. It carries nothing from one call to the next. */
 };
 
 struct seam {
@@ -71,6 +72,8 @@ enum tdxsim_result mcheck(struct seam *seam, struct tdxsim_error *error);
 
 struct tdxsim_tee_tcb_info;
 void seamops_describe(const struct seamdb_entry *entry, struct tdxsim_tee_tcb_info *info);
+
+void gcm_unit_destroy(struct gcm_unit *unit);
 
 /* Points each LP's context at the current module's data. */
 void seam_link_contexts(struct seam *seam);
