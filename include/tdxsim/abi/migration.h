@@ -97,7 +97,7 @@ struct tdxsim_mbmd {
 #define TDXSIM_PAGE_LIST(hpa, count) ((uint64_t)(hpa) | (uint64_t)((count)-1) << 55)
 
 /* The least that the export of each state asks for. RDX says how many pages it filled. */
-#define TDXSIM_MIG_IMMUTABLE_STATE_PAGES 5
+#define TDXSIM_MIG_IMMUTABLE_STATE_PAGES 4
 #define TDXSIM_MIG_TD_STATE_PAGES        2
 #define TDXSIM_MIG_VP_STATE_PAGES        9
 
