@@ -27,15 +27,21 @@ static enum tdxsim_result stock_pool(struct tdxsim_vmm *vmm)
     return TDXSIM_OK;
 }
 
-static enum tdxsim_result init_processors(struct tdxsim_vmm *vmm)
+enum tdxsim_result vmm_init_processors(struct tdxsim_vmm *vmm, uint64_t fatal_config)
 {
-    PASS(VMM_CALL(vmm, .rax = TDXSIM_TDH_SYS_INIT));
+    struct tdxsim_regs init = {.rax = TDXSIM_TDH_SYS_INIT | LEAF_VERSION(fatal_config != 0),
+                               .r8 = fatal_config};
+
+    /* The user may have made this call already, to configure fatal errors. */
+    PASS(vmm_try(vmm, TDXSIM_ANY_LP, &init));
+    if (init.rax != TDXSIM_TDX_SUCCESS && init.rax != TDXSIM_TDX_SYS_INIT_NOT_PENDING)
+        return vmm_failed(vmm, TDXSIM_TDH_SYS_INIT, init.rax);
     for (unsigned lp = 0; lp < vmm->platform.lp_count; lp++)
         PASS(tdxsim_vmm_call(vmm, lp, &(struct tdxsim_regs){.rax = TDXSIM_TDH_SYS_LP_INIT}));
     return TDXSIM_OK;
 }
 
-static enum tdxsim_result enumerate(struct tdxsim_vmm *vmm)
+enum tdxsim_result vmm_enumerate(struct tdxsim_vmm *vmm)
 {
     uint64_t page;
 
@@ -87,8 +93,8 @@ static enum tdxsim_result bring_up(struct tdxsim_vmm *vmm)
     vmm->platform.size = sizeof(vmm->platform);
     PASS(tdxsim_platform_info(vmm->sim, &vmm->platform));
     PASS(stock_pool(vmm));
-    PASS(init_processors(vmm));
-    PASS(enumerate(vmm));
+    PASS(vmm_init_processors(vmm, 0));
+    PASS(vmm_enumerate(vmm));
     PASS(tdmr_plan(vmm, &plan));
     PASS(configure(vmm, &plan));
     for (unsigned i = 0; i < plan.count; i++)

@@ -26,6 +26,7 @@ struct tdxsim_vmm {
     struct tdxsim_platform_info platform;
     struct tdxsim_tdsysinfo module;
     unsigned module_keyid;
+    bool handed_off; /* An update has shut the module down, and has yet to finish. */
 
     struct turn turn; /* Guards the rest. No SEAMCALL is made under it. */
     struct extents pool;
@@ -62,6 +63,10 @@ enum tdxsim_result vmm_write(struct tdxsim_vmm *vmm, uint64_t hpa, const void *d
  */
 enum tdxsim_result vmm_size_with_l2(struct tdxsim_vmm *vmm, uint64_t base, uint64_t per_vm,
                                     unsigned l2_vms, uint64_t *size);
+
+/* The steps that follow any load of a module: TDH.SYS.INIT and LP.INIT, then TDH.SYS.INFO. */
+enum tdxsim_result vmm_init_processors(struct tdxsim_vmm *vmm, uint64_t fatal_config);
+enum tdxsim_result vmm_enumerate(struct tdxsim_vmm *vmm);
 
 enum tdxsim_result vmm_take_keyid(struct tdxsim_vmm *vmm, unsigned *keyid);
 enum tdxsim_result vmm_return_keyid(struct tdxsim_vmm *vmm, unsigned keyid);
