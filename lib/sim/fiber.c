@@ -36,6 +36,7 @@ struct fiber {
     void *arg;
     uint8_t *mapping;
     bool started;
+    bool running;
     bool doomed;
 };
 
@@ -118,7 +119,9 @@ void fiber_resume(struct fiber *fiber)
 {
     if (__tsan_get_current_fiber)
         fiber->resumer.tsan = __tsan_get_current_fiber();
+    fiber->running = true;
     switch_to(&fiber->resumer, &fiber->own, false);
+    fiber->running = false;
     if (__sanitizer_finish_switch_fiber)
         __sanitizer_finish_switch_fiber(fiber->resumer.fake_stack, NULL, NULL);
 }
@@ -129,6 +132,14 @@ void fiber_suspend(struct fiber *fiber)
     arrive(fiber);
 }
 
+/* After a longjmp() out of the fiber, as a failed assertion makes, ASan still believes it runs. */
+static void admit_escape(struct fiber *fiber)
+{
+    __sanitizer_start_switch_fiber(&fiber->own.fake_stack, fiber->resumer.stack,
+                                   fiber->resumer.stack_size);
+    __sanitizer_finish_switch_fiber(fiber->resumer.fake_stack, NULL, NULL);
+}
+
 void fiber_free(struct fiber *fiber)
 {
     if (!fiber)
@@ -136,7 +147,9 @@ void fiber_free(struct fiber *fiber)
 
     /* ASan frees a fiber's fake stack only when the fiber itself leaves for good. */
     fiber->doomed = true;
-    if (fiber->started && __sanitizer_start_switch_fiber)
+    if (fiber->running && __sanitizer_start_switch_fiber)
+        admit_escape(fiber);
+    else if (fiber->started && __sanitizer_start_switch_fiber)
         fiber_resume(fiber);
     if (__asan_unpoison_memory_region)
         __asan_unpoison_memory_region(fiber->own.stack, fiber->own.stack_size);
