@@ -138,10 +138,10 @@ static enum tdxsim_result serve_exit(struct run *run)
     case EXIT_EPT_VIOLATION:
         return serve_fault(run);
     case EXIT_EXTERNAL_INTERRUPT:
+    case EXIT_EXCEPTION_OR_NMI:
         if (regs->r9 & INTR_VALID)
             tell_of_interrupt(run, regs->r9);
         return take_interrupts(run);
-    case EXIT_EXCEPTION_OR_NMI:
     case EXIT_INIT:
     case EXIT_IO_SMI:
     case EXIT_OTHER_SMI:
