@@ -4,6 +4,7 @@ project(tdxsim VERSION 0.1.0 DESCRIPTION "Simulator of an Intel TDX platform" LA
 option(TDXSIM_BUILD_TESTS "Build the tests, benchmarks and examples" ${PROJECT_IS_TOP_LEVEL})
 option(TDXSIM_INSTALL "Generate install and packaging rules" ${PROJECT_IS_TOP_LEVEL})
 option(TDXSIM_WITH_ZYDIS "Build the image core, if Zydis is found" ON)
+option(TDXSIM_LTO "Optimise across files, in a release build with GCC" ON)
 option(TDXSIM_WERROR "Treat compiler warnings as errors" OFF)
 set(TDXSIM_SANITIZE "" CACHE STRING "Sanitizers to build with, as for -fsanitize=")
 

@@ -5,7 +5,6 @@
 #include "cpu/lp.h"
 #include "cpu/profile.h"
 
-#define MACHINE_MSR_KEYS          0x2200 /* 0 to 0x1FFF, then 0xC0000000 to 0xC00001FF */
 #define MACHINE_XSTATE_COMPONENTS 20
 
 struct machine_options {
@@ -73,8 +72,6 @@ struct machine {
     uint64_t xss_supported;
     struct xstate_component components[MACHINE_XSTATE_COMPONENTS];
 
-    uint8_t msr_slots[MACHINE_MSR_KEYS]; /* 0 for an MSR with no slot. */
-    uint8_t msr_kinds[LP_MSR_SLOTS];
     uint64_t msr_reserved[LP_MSR_SLOTS];
     uint64_t msr_reset[LP_MSR_SLOTS];
 

@@ -53,9 +53,9 @@ static bool is_valid_pat(uint64_t value)
 
 bool msr_accepts(const struct machine *machine, uint32_t msr, uint64_t value)
 {
-    unsigned slot = msr_slot_index(machine, msr);
+    unsigned slot = msr_slot_index(msr);
 
-    if ((machine->msr_kinds[slot] & MSR_CANONICAL) && !address_is_canonical(machine, value))
+    if ((msr_kinds[slot] & MSR_CANONICAL) && !address_is_canonical(machine, value))
         return false;
     return !(value & machine->msr_reserved[slot]) && (msr != MSR_PAT || is_valid_pat(value));
 }
@@ -65,9 +65,18 @@ static bool in_architectural_range(uint32_t msr)
     return msr < MSR_BITMAP_RANGE || msr - MSR_BITMAP_HIGH_BASE < MSR_BITMAP_RANGE;
 }
 
-static bool is_seam_only(uint32_t msr)
+static bool has_fixed_counter(const struct machine *machine, unsigned index)
 {
-    return msr >= MSR_WBINVDP && msr <= MSR_INTR_PENDING;
+    struct tdxsim_cpuid perfmon = profile_cpuid(&machine->profile, 0xA, 0);
+
+    return index < field_get(perfmon.edx, BITS(4, 0)) || (perfmon.ecx & BIT(index));
+}
+
+static bool is_absent(const struct lp *lp, uint32_t msr, unsigned kind)
+{
+    if (kind & MSR_OPTIONAL)
+        return !has_fixed_counter(lp->machine, msr - MSR_FIXED_CTR0);
+    return msr >= MSR_WBINVDP && msr <= MSR_INTR_PENDING && lp->state.mode != LP_SEAM_ROOT;
 }
 
 static enum tdxsim_result no_such_msr(struct lp *lp, uint32_t msr)
@@ -147,10 +156,10 @@ static enum tdxsim_result write_slotless(struct lp *lp, uint32_t msr, uint64_t v
 
 enum tdxsim_result cpu_rdmsr(struct lp *lp, uint32_t msr, uint64_t *value)
 {
-    unsigned slot = msr_slot_index(lp->machine, msr);
-    unsigned kind = lp->machine->msr_kinds[slot];
+    unsigned slot = msr_slot_index(msr);
+    unsigned kind = msr_kinds[slot];
 
-    if ((kind & MSR_WRITE_ONLY) || (is_seam_only(msr) && lp->state.mode != LP_SEAM_ROOT))
+    if ((kind & MSR_WRITE_ONLY) || is_absent(lp, msr, kind))
         return no_such_msr(lp, msr);
     if (kind & MSR_NO_SLOT)
         return read_slotless(lp, msr, value);
@@ -212,10 +221,10 @@ static bool write_active(struct lp *lp, uint32_t msr, uint64_t value)
 
 enum tdxsim_result cpu_wrmsr(struct lp *lp, uint32_t msr, uint64_t value)
 {
-    unsigned slot = msr_slot_index(lp->machine, msr);
-    unsigned kind = lp->machine->msr_kinds[slot];
+    unsigned slot = msr_slot_index(msr);
+    unsigned kind = msr_kinds[slot];
 
-    if ((kind & MSR_READ_ONLY) || (is_seam_only(msr) && lp->state.mode != LP_SEAM_ROOT))
+    if ((kind & MSR_READ_ONLY) || is_absent(lp, msr, kind))
         return no_such_msr(lp, msr);
     if (kind & MSR_NO_SLOT)
         return write_slotless(lp, msr, value);

@@ -74,7 +74,7 @@ static void move_halves(struct transfer *transfer, size_t offset, size_t half)
         memcpy(ymm[i] + half * HALF_BYTES, halves[i], HALF_BYTES);
 }
 
-static void move_components(struct transfer *transfer, uint64_t components, uint64_t format)
+APART static void move_components(struct transfer *transfer, uint64_t components, uint64_t format)
 {
     struct lp *lp = transfer->lp;
     struct lp_x87 *x87 = &lp->state.x87;
@@ -113,7 +113,7 @@ static bool halves_are_zero(const struct lp *lp, size_t half)
 }
 
 /* So that what is saved depends on the registers' values, not on which core had them in hand. */
-static void retire_zero_vectors(struct lp *lp)
+APART static void retire_zero_vectors(struct lp *lp)
 {
     if (lp->state.x87.mxcsr == MXCSR_RESET && halves_are_zero(lp, 0))
         lp->state.xinuse &= ~XCR0_SSE;
@@ -165,8 +165,8 @@ static bool is_valid_header(const struct lp *lp, const struct xsave_header *head
            !(reserved[0] | reserved[1] | reserved[2] | reserved[3] | reserved[4] | reserved[5]);
 }
 
-static enum tdxsim_result load_components(struct lp *lp, const struct cpu_xsave_area *area,
-                                          uint64_t components, uint64_t format)
+APART static enum tdxsim_result load_components(struct lp *lp, const struct cpu_xsave_area *area,
+                                                uint64_t components, uint64_t format)
 {
     struct transfer transfer = {lp, area, false};
     uint32_t mxcsr = 0;

@@ -36,10 +36,11 @@ static enum mktme_result read_range(const struct agent *agent, uint64_t hpa, uin
 {
     for (size_t part; size; hpa = advance(agent, hpa, part), to += part, size -= part) {
         enum mktme_result result = MKTME_OK;
+        const uint8_t *leased = agent->port ? mktme_port_find(agent->port, hpa, false) : NULL;
 
         part = bytes_in_page(hpa, size);
-        if (agent->port && mktme_port_renew(agent->port, hpa, false))
-            memcpy(to, mktme_port_bytes(agent->port, hpa), part);
+        if (leased)
+            memcpy(to, leased, part);
         else
             result = read_in_page(agent, hpa, to, part);
         if (result != MKTME_OK) {
@@ -50,7 +51,8 @@ static enum mktme_result read_range(const struct agent *agent, uint64_t hpa, uin
     return MKTME_OK;
 }
 
-enum mktme_result mktme_read_slow(struct mktme_port *port, uint64_t hpa, void *to, size_t size)
+APART enum mktme_result mktme_read_slow(struct mktme_port *port, uint64_t hpa, void *to,
+                                        size_t size)
 {
     struct agent agent = port_agent(port, false);
 
@@ -119,10 +121,11 @@ static enum mktme_result store(struct visit *visit, size_t offset, const uint8_t
 static enum mktme_result write_in_page(const struct agent *agent, uint64_t hpa, const uint8_t *from,
                                        size_t size)
 {
+    uint8_t *leased = agent->port ? mktme_port_find(agent->port, hpa, true) : NULL;
     struct visit visit;
 
-    if (agent->port && mktme_port_renew(agent->port, hpa, true)) {
-        memcpy(mktme_port_bytes(agent->port, hpa), from, size);
+    if (leased) {
+        memcpy(leased, from, size);
         return MKTME_OK;
     }
     if (!reaches_ram(agent->mktme, hpa))
@@ -149,8 +152,8 @@ static enum mktme_result write_range(const struct agent *agent, uint64_t hpa, co
     return result;
 }
 
-enum mktme_result mktme_write_slow(struct mktme_port *port, uint64_t hpa, const void *from,
-                                   size_t size)
+APART enum mktme_result mktme_write_slow(struct mktme_port *port, uint64_t hpa, const void *from,
+                                         size_t size)
 {
     struct agent agent = port_agent(port, false);
 
@@ -194,11 +197,12 @@ static enum mktme_result fill_lines(const struct agent *agent, uint64_t hpa, uin
                                     const uint64_t pattern[2], uint64_t *done)
 {
     enum mktme_result result = MKTME_OK;
+    uint8_t *leased = mktme_port_find(agent->port, hpa, true);
     struct visit visit;
 
     *done = bytes_in_page(hpa, size);
-    if (mktme_port_renew(agent->port, hpa, true)) {
-        mem_pattern_expand(mktme_port_bytes(agent->port, hpa), pattern, 0, *done);
+    if (leased) {
+        mem_pattern_expand(leased, pattern, 0, *done);
         return MKTME_OK;
     }
     if (visit_begin(&visit, agent, hpa, lines_of(hpa, *done)) != MKTME_OK)

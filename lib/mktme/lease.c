@@ -3,40 +3,45 @@
 
 #define READ_AHEAD_PAGES 15
 
-static uint64_t tag_of(uint64_t hpa)
+static struct mktme_slot *evicted_from(struct mktme_port *port, const struct mktme_slot *slot)
 {
-    return hpa | (PAGE_BYTES - 1);
+    return &port->evicted[(size_t)(slot - port->slots) % MKTME_PORT_EVICTED];
 }
 
-/* Puts a lease in its slot, untested, and sets aside the lease of any other page that was there. */
-static void install(struct mktme_port *port, struct mktme_slot *slot, struct mktme_lease lease)
+static bool test_afresh(struct mktme_port *port, struct mktme_slot *slot, bool write)
 {
-    if (slot->lease.tag != lease.tag)
-        port->evicted[(slot - port->slots) % MKTME_PORT_EVICTED] = slot->lease;
-    *slot = (struct mktme_slot){.page = lease.tag >> PAGE_SHIFT, .lease = lease};
-}
-
-bool mktme_port_renew(struct mktme_port *port, uint64_t hpa, bool write)
-{
-    struct mktme_slot *slot = mktme_port_slot(port, hpa);
-    const struct mktme_lease *evicted = &port->evicted[(slot - port->slots) % MKTME_PORT_EVICTED];
     /* Read first: whatever voids the lease after the test below also ends this epoch. */
     uint64_t epoch = atomic_load_explicit(port->epoch, memory_order_acquire);
 
-    if (slot->lease.tag != tag_of(hpa)) {
-        if (evicted->tag != tag_of(hpa))
-            return false;
-        install(port, slot, *evicted);
-    }
-    if (!mktme_lease_readable(&slot->lease))
+    if (!slot->lease.frame || !mktme_lease_readable(&slot->lease))
         return false;
 
     bool writable = mktme_lease_writable(port, &slot->lease);
 
-    slot->bias = (uintptr_t)mktme_lease_bytes(&slot->lease) - align_down(hpa, PAGE_BYTES);
+    slot->bias = (uintptr_t)mktme_lease_bytes(&slot->lease) - (slot->page << PAGE_SHIFT);
     slot->good_in[false] = epoch;
     slot->good_in[true] = writable ? epoch : 0;
     return writable || !write;
+}
+
+static inline struct mktme_slot *find_slot(struct mktme_port *port, uint64_t hpa, bool write)
+{
+    struct mktme_slot *slot = mktme_port_slot(port, hpa);
+
+    if (slot->page != hpa >> PAGE_SHIFT)
+        slot = evicted_from(port, slot);
+    if (slot->page != hpa >> PAGE_SHIFT)
+        return NULL;
+    if (slot->good_in[write] == atomic_load_explicit(port->epoch, memory_order_relaxed))
+        return slot;
+    return test_afresh(port, slot, write) ? slot : NULL;
+}
+
+uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write)
+{
+    const struct mktme_slot *slot = find_slot(port, hpa, write);
+
+    return slot ? (uint8_t *)(slot->bias + hpa) : NULL;
 }
 
 /* Other threads have the descriptor in their caches, so an equal value is not stored again. */
@@ -51,14 +56,17 @@ static uint64_t offer(const struct visit *visit, unsigned ahead, struct mem_fram
 {
     struct mktme_port *port = visit->agent->port;
     uint64_t hpa = visit->hpa + ahead * PAGE_BYTES;
+    struct mktme_slot *slot = mktme_port_slot(port, hpa);
     struct mktme_lease lease = {
-        .tag = tag_of(hpa),
+        .tag = hpa + PAGE_BYTES - 1,
         .page_ticket = ((visit->pa >> PAGE_SHIFT) + ahead) << STAMP_BITS,
         .stamp = &visit->slot->stamp,
         .frame = frame,
     };
 
-    install(port, mktme_port_slot(port, hpa), lease);
+    if (slot->page != hpa >> PAGE_SHIFT)
+        *evicted_from(port, slot) = *slot;
+    *slot = (struct mktme_slot){.page = hpa >> PAGE_SHIFT, .lease = lease};
     return lease.page_ticket;
 }
 
@@ -103,11 +111,13 @@ static void seek_lease(struct mktme_port *port, uint64_t hpa, bool write)
 
 bool mktme_lease(struct mktme_port *port, uint64_t hpa, bool write, struct mktme_lease *lease)
 {
-    if (!mktme_port_renew(port, hpa, write)) {
+    const struct mktme_slot *slot = find_slot(port, hpa, write);
+
+    if (!slot) {
         seek_lease(port, hpa, write);
-        if (!mktme_port_renew(port, hpa, write))
-            return false;
+        slot = find_slot(port, hpa, write);
     }
-    *lease = mktme_port_slot(port, hpa)->lease;
-    return true;
+    if (slot)
+        *lease = slot->lease;
+    return slot;
 }

@@ -162,7 +162,8 @@ static uint8_t *map_page(const struct agent *agent, uint64_t hpa, uint64_t lines
     return bytes;
 }
 
-void *mktme_map_slow(struct mktme_port *port, uint64_t hpa, size_t size, enum mktme_access access)
+APART static void *map_by_visit(struct mktme_port *port, uint64_t hpa, size_t size,
+                                enum mktme_access access)
 {
     struct agent agent = port_agent(port, access == MKTME_OVERWRITE);
 
@@ -170,12 +171,18 @@ void *mktme_map_slow(struct mktme_port *port, uint64_t hpa, size_t size, enum mk
         agent_fail(&agent, MKTME_REFUSED);
         return NULL;
     }
-    if (mktme_port_renew(port, hpa, access == MKTME_UPDATE || access == MKTME_OVERWRITE))
-        return mktme_port_bytes(port, hpa);
 
     uint8_t *bytes = map_page(&agent, hpa, lines_of(hpa, max_u64(size, 1)), access);
 
     return bytes ? bytes + hpa % PAGE_BYTES : NULL;
+}
+
+APART void *mktme_map_slow(struct mktme_port *port, uint64_t hpa, size_t size,
+                           enum mktme_access access)
+{
+    void *bytes = mktme_port_find(port, hpa, access == MKTME_UPDATE || access == MKTME_OVERWRITE);
+
+    return bytes ? bytes : map_by_visit(port, hpa, size, access);
 }
 
 /*
@@ -196,7 +203,7 @@ static void end_hold(struct mktme *mktme, const struct mktme_hold *hold)
     visit_end(&visit);
 }
 
-void mktme_release_slow(struct mktme_port *port)
+APART void mktme_release_slow(struct mktme_port *port)
 {
     while (port->holds) {
         struct mktme_hold *hold = port->holds;

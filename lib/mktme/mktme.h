@@ -106,7 +106,7 @@ struct mktme_slot {
 
 #define MKTME_SLOT_BITS    8
 #define MKTME_PORT_SLOTS   (1U << MKTME_SLOT_BITS)
-#define MKTME_PORT_EVICTED 32U
+#define MKTME_PORT_EVICTED 64U
 
 /* One LP's way to memory. It is no part of a snapshot, and needs no flush after one or PCONFIG. */
 struct mktme_port {
@@ -117,7 +117,7 @@ struct mktme_port {
     unsigned package;
     struct mktme_fault fault; /* Why the latest access that failed did so. */
     struct mktme_slot slots[MKTME_PORT_SLOTS];
-    struct mktme_lease evicted[MKTME_PORT_EVICTED]; /* For two pages that share a slot. */
+    struct mktme_slot evicted[MKTME_PORT_EVICTED]; /* For two pages that share a slot. */
 };
 
 void mktme_port_init(struct mktme_port *port, struct mktme *mktme, unsigned package);
@@ -165,8 +165,8 @@ enum mktme_result mktme_write_slow(struct mktme_port *port, uint64_t hpa, const 
                                    size_t size);
 void mktme_release_slow(struct mktme_port *port);
 
-/* Tests the page's lease afresh, if the port has one, and returns whether it is now a hit. */
-bool mktme_port_renew(struct mktme_port *port, uint64_t hpa, bool write);
+/* Like a hit, but it looks further and tests a lease afresh. NULL if the port has no good one. */
+uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write);
 
 /* Hashed, since tables that are used together tend to start at equally aligned addresses. */
 static inline struct mktme_slot *mktme_port_slot(struct mktme_port *port, uint64_t hpa)

@@ -18,32 +18,38 @@ void call_begin(struct call *c, struct lp *lp)
     c->td = NULL;
     c->vcpu = NULL;
     c->then = NULL;
-    c->held_count = 0;
+    c->short_cuts_end = hw->lock_hints ? c->held : c->held + CALL_MAX_HELD;
+    c->unused = c->held;
 }
 
-/* Takes the newest record of `word` out of the list, and returns how to release it. */
-static call_release_fn *take_record(struct call *c, const void *word)
+static struct call_record *newest_record(struct call *c, const void *word)
 {
-    unsigned at = c->held_count;
+    struct call_record *record = c->unused;
 
-    while (at > 0 && c->held[at - 1].word != word)
-        at--;
-    if (at == 0)
-        hw_shutdown(c->lp);
-
-    call_release_fn *release = c->held[at - 1].release;
-    for (; at < c->held_count; at++)
-        c->held[at - 1] = c->held[at];
-    c->held_count--;
-    return release;
+    do {
+        if (record == c->held)
+            hw_shutdown(c->lp);
+    } while ((--record)->word != word);
+    return record;
 }
 
-void call_release(struct call *c, const void *word)
+void call_amend(struct call *c, const void *word, call_release_fn *release)
 {
-    take_record(c, word)(c, (void *)word);
+    newest_record(c, word)->release = release;
 }
 
 void call_forget(struct call *c, const void *word)
 {
-    take_record(c, word);
+    struct call_record *record = newest_record(c, word);
+
+    for (c->unused--; record < c->unused; record++)
+        record[0] = record[1];
+}
+
+void call_release(struct call *c, const void *word)
+{
+    call_release_fn *release = newest_record(c, word)->release;
+
+    call_forget(c, word);
+    release(c, (void *)word);
 }

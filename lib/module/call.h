@@ -24,6 +24,11 @@ struct vcpu;
 
 typedef void call_release_fn(struct call *c, void *word);
 
+struct call_record {
+    void *word;
+    call_release_fn *release;
+};
+
 struct call {
     struct lp *lp;
     const struct hw_context *hw;
@@ -42,11 +47,10 @@ struct call {
     /* If set, runs once the locks are released, in place of the return to the caller. */
     void (*then)(struct call *c);
 
-    unsigned held_count;
-    struct {
-        void *word;
-        call_release_fn *release;
-    } held[CALL_MAX_HELD];
+    struct call_record *unused; /* The first of `held` that is. */
+    /* Locks take a short cut while `unused` is below this: never, if the CPU heeds lock hints. */
+    const struct call_record *short_cuts_end;
+    struct call_record held[CALL_MAX_HELD];
 };
 
 /* Not a status of the ABI: the call has left the module, or has set `then` to do so. */
@@ -85,14 +89,16 @@ void call_begin(struct call *c, struct lp *lp);
 /* Has `release` run on `word` when the call ends. */
 static inline void call_hold(struct call *c, void *word, call_release_fn *release)
 {
-    if (unlikely(c->held_count == CALL_MAX_HELD))
+    if (unlikely(c->unused == c->held + CALL_MAX_HELD))
         hw_shutdown(c->lp);
-    c->held[c->held_count].word = word;
-    c->held[c->held_count++].release = release;
+    *c->unused++ = (struct call_record){word, release};
 }
 
 /* Releases the newest hold on `word` before the call ends. */
 void call_release(struct call *c, const void *word);
+
+/* Changes how the newest hold on `word` is released. */
+void call_amend(struct call *c, const void *word, call_release_fn *release);
 
 /* Drops the record of the newest hold on `word`: it outlives the call, or a store released it. */
 void call_forget(struct call *c, const void *word);
@@ -100,15 +106,24 @@ void call_forget(struct call *c, const void *word);
 /* For loops: call_unwind() releases whatever was taken since call_mark(). */
 static inline unsigned call_mark(const struct call *c)
 {
-    return c->held_count;
+    return c->unused - c->held;
 }
 
 static inline void call_unwind(struct call *c, unsigned mark)
 {
-    while (c->held_count > mark) {
-        c->held_count--;
-        c->held[c->held_count].release(c, c->held[c->held_count].word);
+    struct call_record *record = c->unused;
+
+    while (record > c->held + mark) {
+        record--;
+        record->release(c, record->word);
     }
+    c->unused = record;
+}
+
+/* Drops every record: the holds outlive the call. */
+static inline void call_forget_all(struct call *c)
+{
+    c->unused = c->held;
 }
 
 #endif

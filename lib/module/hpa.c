@@ -40,7 +40,8 @@ tdx_status hpa_check_shared(struct call *c, uint64_t hpa, uint64_t size, uint32_
     return TDX_SUCCESS;
 }
 
-tdx_status hpa_refuse_private(struct call *c, uint64_t hpa, uint64_t alignment, uint32_t operand)
+RARE tdx_status hpa_refuse_private(struct call *c, uint64_t hpa, uint64_t alignment,
+                                   uint32_t operand)
 {
     TRY(check_form(c, hpa, alignment, operand));
     return REFUSE(c, TDX_OPERAND_INVALID | operand,

@@ -8,8 +8,8 @@ struct attempt {
     uint32_t operand;
 };
 
-static void hint(struct call *c, enum hw_lock_event event, void *word, enum lock_mode mode,
-                 uint32_t operand)
+APART static void hint(struct call *c, enum hw_lock_event event, void *word, enum lock_mode mode,
+                       uint32_t operand)
 {
     const struct hw_lock lock = {
         .word = word,
@@ -52,7 +52,7 @@ static tdx_status refuse_busy(struct call *c, tdx_status status, uint32_t operan
                   seen / LOCK_READER);
 }
 
-static tdx_status contend(struct call *c, struct lock *lock, struct attempt attempt)
+APART static tdx_status contend(struct call *c, struct lock *lock, struct attempt attempt)
 {
     if (unlikely(c->hw->lock_hints))
         hint(c, HW_LOCK_TRY, lock, attempt.mode, attempt.operand);
@@ -65,7 +65,9 @@ static tdx_status contend(struct call *c, struct lock *lock, struct attempt atte
         status = decide(attempt, &next);
     } while (!atomic_compare_exchange_weak(&lock->word, &seen, next));
 
-    if (likely(status == TDX_SUCCESS) && !attempt.own)
+    if (likely(status == TDX_SUCCESS) && attempt.own)
+        call_amend(c, lock, lock_release);
+    else if (likely(status == TDX_SUCCESS))
         call_hold(c, lock, lock_release);
     if (unlikely(c->hw->lock_hints))
         hint(c, status ? HW_LOCK_LOST : HW_LOCK_WON, lock, attempt.mode, attempt.operand);
@@ -89,11 +91,6 @@ tdx_status lock_upgrade_as_host(struct call *c, struct priority_lock *lock, uint
                    (struct attempt){LOCK_BY_HOST, LOCK_EXCLUSIVE, LOCK_READER, operand});
 }
 
-void lock_downgrade(struct lock *lock)
-{
-    atomic_fetch_add(&lock->word, LOCK_READER - LOCK_WRITER);
-}
-
 void lock_release(struct call *c, void *word)
 {
     struct lock *lock = word;
@@ -104,4 +101,16 @@ void lock_release(struct call *c, void *word)
                               memory_order_release);
     if (unlikely(c->hw->lock_hints))
         hint(c, HW_LOCK_RELEASED, lock, writer ? LOCK_EXCLUSIVE : LOCK_SHARED, 0);
+}
+
+void lock_release_shared(struct call *c, void *word)
+{
+    (void)c;
+    atomic_fetch_sub_explicit(&((struct lock *)word)->word, LOCK_READER, memory_order_release);
+}
+
+void lock_release_exclusive(struct call *c, void *word)
+{
+    (void)c;
+    atomic_fetch_sub_explicit(&((struct lock *)word)->word, LOCK_WRITER, memory_order_release);
 }

@@ -38,8 +38,12 @@ struct priority_lock {
 #define LOCK_READER        0x0004U
 #define LOCK_READERS       0xfffcU
 
-/* Ends one hold, in either mode. For call_hold(), to take over a lock that an earlier call kept. */
+/* Ends one hold, in either mode, that the call has no record of: one that an earlier call kept. */
 void lock_release(struct call *c, void *word);
+
+/* The same where the mode is known and nobody listens to hints. */
+void lock_release_shared(struct call *c, void *word);
+void lock_release_exclusive(struct call *c, void *word);
 
 enum lock_contender {
     LOCK_BY_ANYONE,
@@ -48,8 +52,8 @@ enum lock_contender {
 };
 
 /* The slow path of lock_acquire(), which knows every rule. */
-tdx_status lock_contend(struct call *c, struct lock *lock, enum lock_contender who,
-                        enum lock_mode mode, uint32_t operand);
+APART tdx_status lock_contend(struct call *c, struct lock *lock, enum lock_contender who,
+                              enum lock_mode mode, uint32_t operand);
 
 static inline tdx_status lock_acquire(struct call *c, struct lock *lock, enum lock_contender who,
                                       enum lock_mode mode, uint32_t operand)
@@ -61,9 +65,12 @@ static inline tdx_status lock_acquire(struct call *c, struct lock *lock, enum lo
     uint16_t calm =
         shared ? atomic_load_explicit(&lock->word, memory_order_relaxed) & LOCK_READERS : 0;
     uint16_t next = shared ? calm + LOCK_READER : LOCK_WRITER;
-    if (unlikely(c->hw->lock_hints || !atomic_compare_exchange_strong(&lock->word, &calm, next)))
+    struct call_record *record = c->unused;
+    if (unlikely(record >= c->short_cuts_end ||
+                 !atomic_compare_exchange_strong(&lock->word, &calm, next)))
         return lock_contend(c, lock, who, mode, operand);
-    call_hold(c, lock, lock_release);
+    *record = (struct call_record){lock, shared ? lock_release_shared : lock_release_exclusive};
+    c->unused = record + 1;
     return TDX_SUCCESS;
 }
 
@@ -89,6 +96,5 @@ static inline tdx_status lock_as_guest(struct call *c, struct priority_lock *loc
 /* Turns this call's shared hold into an exclusive one, if it is the only reader. */
 tdx_status lock_upgrade(struct call *c, struct lock *lock, uint32_t operand);
 tdx_status lock_upgrade_as_host(struct call *c, struct priority_lock *lock, uint32_t operand);
-void lock_downgrade(struct lock *lock);
 
 #endif

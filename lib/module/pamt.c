@@ -27,7 +27,7 @@ const struct tdmr_span *pamt_find_tdmr(const struct call *c, uint64_t hpa)
     return find_tdmr(c, hpa);
 }
 
-static tdx_status refuse_range(struct call *c, uint64_t hpa, uint32_t operand)
+APART static tdx_status refuse_range(struct call *c, uint64_t hpa, uint32_t operand)
 {
     const struct tdmr_span *tdmr = first_ending_above(c, hpa / GIB);
 
@@ -49,10 +49,11 @@ tdx_status pamt_locate(struct call *c, uint64_t hpa, uint32_t operand,
 static inline struct pamt_entry *array_entry(struct call *c, const struct tdmr_span *tdmr,
                                              uint64_t hpa, unsigned level)
 {
-    return pamt_map(c, pamt_entry_hpa(tdmr, hpa, level), sizeof(struct pamt_entry));
+    return hw_map_rw(c->lp, pamt_entry_hpa(tdmr, hpa, level), sizeof(struct pamt_entry));
 }
 
-static struct pamt_entry *node_child(struct call *c, const struct pamt_entry *node, uint64_t hpa)
+APART static struct pamt_entry *node_child(struct call *c, const struct pamt_entry *node,
+                                           uint64_t hpa)
 {
     unsigned index = (hpa >> PAGE_SHIFT) % PAMT_FANOUT;
     uint64_t page = pamt_node_page(node, index / PAMT_ENTRIES_PER_PAGE);
@@ -68,36 +69,36 @@ static inline struct pamt_entry *small_entry(struct call *c, const struct tdmr_s
 }
 
 /* Ends a walk at a large page, whose lock is shared so far. */
-static tdx_status stop_at(struct call *c, struct page *page, struct pamt_entry *entry,
-                          unsigned level, enum lock_mode mode, uint32_t operand)
+static tdx_status stop_at(struct call *c, struct page *page, struct page large, enum lock_mode mode,
+                          uint32_t operand)
 {
-    *page = (struct page){.hpa = page->hpa, .level = level, .entry = entry};
-    return mode == LOCK_EXCLUSIVE ? lock_upgrade_as_host(c, &entry->lock, operand) : TDX_SUCCESS;
+    *page = large;
+    return mode == LOCK_EXCLUSIVE ? lock_upgrade_as_host(c, &large.entry->lock, operand)
+                                  : TDX_SUCCESS;
 }
 
 static tdx_status walk(struct call *c, struct page *page, uint64_t hpa, unsigned level,
                        enum lock_mode mode, uint32_t operand, enum lock_contender who)
 {
     const struct tdmr_span *tdmr = find_tdmr(c, hpa);
-    const bool dynamic = c->global->dynamic_pamt;
 
     if (unlikely(!tdmr))
         return refuse_range(c, hpa, operand);
-    page->hpa = hpa;
 
     struct pamt_entry *root = array_entry(c, tdmr, hpa, PAGE_1G);
     TRY(lock_acquire(c, &root->lock.lock, who, LOCK_SHARED, operand));
     if (unlikely(level == PAGE_1G || pamt_type(root) != PT_NDA))
-        return stop_at(c, page, root, PAGE_1G, mode, operand);
+        return stop_at(c, page, (struct page){hpa, PAGE_1G, root}, mode, operand);
 
     struct pamt_entry *middle = array_entry(c, tdmr, hpa, PAGE_2M);
     TRY(lock_acquire(c, &middle->lock.lock, who, LOCK_SHARED, operand));
-    if (unlikely(level == PAGE_2M || pamt_type(middle) != (dynamic ? PT_PAMT : PT_NDA)))
-        return stop_at(c, page, middle, PAGE_2M, mode, operand);
 
-    page->level = PAGE_4K;
-    page->counter = dynamic ? middle : NULL;
-    page->entry = small_entry(c, tdmr, middle, hpa);
+    const bool dynamic = unlikely(c->global->dynamic_pamt);
+    if (unlikely(level == PAGE_2M || pamt_type(middle) != (dynamic ? PT_PAMT : PT_NDA)))
+        return stop_at(c, page, (struct page){hpa, PAGE_2M, middle}, mode, operand);
+
+    *page = dynamic ? (struct page){hpa, PAGE_4K, node_child(c, middle, hpa), middle}
+                    : (struct page){hpa, PAGE_4K, array_entry(c, tdmr, hpa, PAGE_4K)};
     return lock_acquire(c, &page->entry->lock.lock, who, mode, operand);
 }
 
@@ -120,9 +121,11 @@ tdx_status pamt_check_type(struct call *c, const struct page *page, unsigned typ
     return TDX_SUCCESS;
 }
 
-static tdx_status check_found(struct call *c, const struct page *page, unsigned level,
-                              unsigned type, uint32_t operand)
+APART static tdx_status check_found(struct call *c, struct page found, unsigned level,
+                                    unsigned type, uint32_t operand)
 {
+    const struct page *page = &found;
+
     if (page->level == level)
         return pamt_check_type(c, page, type, operand);
     if (type == PT_NDA && page_type(page) == PT_NDA)
@@ -139,15 +142,16 @@ static inline tdx_status lock_explicit(struct call *c, struct page *page, uint64
                                        unsigned level, unsigned type, enum lock_mode mode,
                                        uint32_t operand, enum lock_contender who)
 {
-    const unsigned mark = call_mark(c);
+    struct call_record *mark = c->unused;
 
     TRY(hpa_check_private(c, hpa, level_bytes(level), operand));
     tdx_status status = walk(c, page, hpa, level, mode, operand, who);
     if (likely(status == TDX_SUCCESS) &&
-        unlikely(page->level != level || page_type(page) != type || c->global->dynamic_pamt))
-        status = check_found(c, page, level, type, operand);
+        unlikely(page->level != level || page_type(page) != type || page->counter ||
+                 (level != PAGE_4K && c->global->dynamic_pamt)))
+        status = check_found(c, *page, level, type, operand);
     if (unlikely(status != TDX_SUCCESS))
-        call_unwind(c, mark);
+        call_unwind(c, mark - c->held);
     return status;
 }
 
@@ -163,18 +167,18 @@ tdx_status page_lock_as_guest(struct call *c, struct page *page, uint64_t hpa, u
     return lock_explicit(c, page, hpa, PAGE_4K, type, LOCK_SHARED, operand, LOCK_BY_GUEST);
 }
 
-void page_hold_kept(struct call *c, uint64_t hpa)
+void page_release_kept(struct call *c, uint64_t hpa)
 {
     const struct tdmr_span *tdmr = find_tdmr(c, hpa);
     struct pamt_entry *middle = array_entry(c, tdmr, hpa, PAGE_2M);
 
-    call_hold(c, &array_entry(c, tdmr, hpa, PAGE_1G)->lock, lock_release);
-    call_hold(c, &middle->lock, lock_release);
-    call_hold(c, &small_entry(c, tdmr, middle, hpa)->lock, lock_release);
+    lock_release(c, &small_entry(c, tdmr, middle, hpa)->lock);
+    lock_release(c, &middle->lock);
+    lock_release(c, &array_entry(c, tdmr, hpa, PAGE_1G)->lock);
 }
 
 /* The index of the first page in 2 MiB that is not free, or PAMT_FANOUT. */
-static unsigned first_in_use(struct call *c, uint64_t hpa)
+APART static unsigned first_in_use(struct call *c, uint64_t hpa)
 {
     const struct tdmr_span *tdmr = find_tdmr(c, hpa);
 
@@ -190,7 +194,7 @@ static unsigned first_in_use(struct call *c, uint64_t hpa)
     for (unsigned half = 0; half < PAMT_PAIR; half++) {
         uint64_t array = pamt_entry_hpa(tdmr, hpa, PAGE_4K) + half * PAGE_BYTES;
         /* Not mapped, so that for a host that uses large pages this array takes no memory. */
-        const struct pamt_entry *entries = hw_glance(c->lp, array | c->global->hkid_bits);
+        const struct pamt_entry *entries = hw_glance(c->lp, array);
         for (unsigned i = 0; i < PAMT_ENTRIES_PER_PAGE; i++)
             if (pamt_type(&entries[i]) != PT_NDA)
                 return half * PAMT_ENTRIES_PER_PAGE + i;

@@ -13,7 +13,7 @@ _Atomic uint64_t *pamt_bitmap(struct call *c, const struct tdmr_span *tdmr, uint
 {
     uint64_t word = ((hpa - tdmr->base * GIB) >> PAGE_SHIFT) / WORD_BITS;
 
-    return pamt_map(c, tdmr->pamt[PAGE_4K] + word * sizeof(uint64_t),
+    return pamt_map(c, pamt_array_hpa(tdmr, PAGE_4K) + word * sizeof(uint64_t),
                     align_up(pages, WORD_BITS) / 8);
 }
 

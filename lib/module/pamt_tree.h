@@ -55,12 +55,22 @@ static inline void *pamt_map(struct call *c, uint64_t hpa, size_t size)
     return hw_map_rw(c->lp, hpa | c->global->hkid_bits, size);
 }
 
-/* The entry for `hpa` in the TDMR's array for `level`. */
+/* The entry for `hpa` in the TDMR's array for `level`, with the module's KeyID. */
 static inline uint64_t pamt_entry_hpa(const struct tdmr_span *tdmr, uint64_t hpa, unsigned level)
 {
-    uint64_t index = (hpa - tdmr->base * GIB) >> (PAGE_SHIFT + 9 * level);
+    return tdmr->origin[level] + hpa / level_bytes(level) * sizeof(struct pamt_entry);
+}
 
-    return tdmr->pamt[level] + index * sizeof(struct pamt_entry);
+/* Sets up a span whose `base` is known. `hpa` is the array's, with the module's KeyID. */
+static inline void pamt_place(struct tdmr_span *tdmr, unsigned level, uint64_t hpa)
+{
+    tdmr->origin[level] = hpa - tdmr->base * GIB / level_bytes(level) * sizeof(struct pamt_entry);
+}
+
+/* The TDMR's array for `level`. */
+static inline uint64_t pamt_array_hpa(const struct tdmr_span *tdmr, unsigned level)
+{
+    return pamt_entry_hpa(tdmr, tdmr->base * GIB, level);
 }
 
 /* One page of a node's pair. */

@@ -74,7 +74,7 @@ void seamcall_return(struct call *c)
     leave(c);
 }
 
-static tdx_status check_module_state(struct call *c, unsigned state, unsigned flags)
+RARE static tdx_status check_module_state(struct call *c, unsigned state, unsigned flags)
 {
     if (state == SYS_SHUTDOWN && !(flags & ABI_LEAF_AFTER_SHUTDOWN))
         return REFUSE(c, TDX_SYS_SHUTDOWN, "TDH.SYS.SHUTDOWN has shut the module down");
@@ -113,7 +113,7 @@ static inline tdx_status select_leaf(struct call *c)
     return TDX_SUCCESS;
 }
 
-void seamcall_dispatch(struct lp *lp)
+FLAT void seamcall_dispatch(struct lp *lp)
 {
     struct call c;
 

@@ -25,7 +25,7 @@ struct tdmr_span {
     uint32_t base;
     uint32_t end;
     _Atomic uint32_t ready_end; /* TDH.SYS.TDMR.INIT has finished everything below. */
-    uint64_t pamt[3];           /* By level, without KeyID. */
+    uint64_t origin[3];         /* By level: where the entry of address 0 would lie. */
 };
 
 /* The first global page. Hot paths only read it. */

@@ -25,8 +25,8 @@ tdx_status td_lock_as_guest(struct call *c, struct td *td, uint64_t hpa, uint32_
 tdx_status td_lock_owner(struct call *c, struct td *td, const struct page *child,
                          enum lock_mode mode);
 
-/* Takes over the lock of a shared td_lock_owner() that an earlier call kept. */
-void td_hold_kept(struct call *c, const struct td *td);
+/* Ends a shared td_lock_owner() that an earlier call kept. */
+void td_release_kept(struct call *c, const struct td *td);
 
 /* ---- Step 2: check the state and map the TDCS ---- */
 

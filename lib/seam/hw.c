@@ -7,17 +7,18 @@
 #include "cpu/vmx.h"
 #include "seam/seamops.h"
 #include "seam/state.h"
+#include "seam/unwind.h"
 
 _Static_assert(HW_NOTE_ARGS == LP_NOTE_ARGS, "a note is copied whole");
 
-_Noreturn void hw_shutdown(struct lp *lp)
+RARE _Noreturn void hw_shutdown(struct lp *lp)
 {
     lp->state.mode = LP_SEAM_ROOT;
-    _longjmp(*lp->seam->unwind, 1);
+    UNWIND_TO(*lp->seam->unwind);
 }
 
 /* A machine check shuts SEAM down with no handler. A failed VMX instruction counts as #UD. */
-__attribute__((cold)) static _Noreturn void fault(struct lp *lp, enum tdxsim_result result)
+RARE static _Noreturn void fault(struct lp *lp, enum tdxsim_result result)
 {
     const struct seam_core *core = seam_current_core(lp);
     struct seam_lp *own = lp->seam;
@@ -66,8 +67,7 @@ void hw_lock_hint(struct lp *lp, enum hw_lock_event event, const struct hw_lock 
 
 /* ---- Memory. The slow halves stand apart so that the fast ones need no stack frame. ---- */
 
-__attribute__((noinline)) static void *map_slowly(struct lp *lp, uint64_t hpa, size_t size,
-                                                  enum mktme_access access)
+APART static void *map_slowly(struct lp *lp, uint64_t hpa, size_t size, enum mktme_access access)
 {
     void *bytes = mktme_map_slow(&lp->port, hpa, size, access);
 
@@ -126,7 +126,7 @@ struct tdxsim_cpuid hw_cpuid(struct lp *lp, uint32_t leaf, uint32_t subleaf)
     return cpu_cpuid(lp, leaf, subleaf);
 }
 
-__attribute__((noinline)) static uint64_t rdmsr_slowly(struct lp *lp, uint32_t msr)
+APART static uint64_t rdmsr_slowly(struct lp *lp, uint32_t msr)
 {
     uint64_t value;
 
@@ -136,13 +136,12 @@ __attribute__((noinline)) static uint64_t rdmsr_slowly(struct lp *lp, uint32_t m
 
 uint64_t hw_rdmsr(struct lp *lp, uint32_t msr)
 {
-    unsigned slot = msr_slot_index(lp->machine, msr);
+    unsigned slot = msr_slot_index(msr);
 
-    return msr_reads_plainly(lp->machine, slot) ? lp->state.msrs[slot] : rdmsr_slowly(lp, msr);
+    return msr_reads_plainly(slot) ? lp->state.msrs[slot] : rdmsr_slowly(lp, msr);
 }
 
-__attribute__((noinline)) static bool wrmsr_slowly(struct lp *lp, uint32_t msr, uint64_t value,
-                                                   bool must_succeed)
+APART static bool wrmsr_slowly(struct lp *lp, uint32_t msr, uint64_t value, bool must_succeed)
 {
     enum tdxsim_result result = cpu_wrmsr(lp, msr, value);
 
@@ -153,7 +152,7 @@ __attribute__((noinline)) static bool wrmsr_slowly(struct lp *lp, uint32_t msr, 
 
 static inline bool wrmsr(struct lp *lp, uint32_t msr, uint64_t value, bool must_succeed)
 {
-    unsigned slot = msr_slot_index(lp->machine, msr);
+    unsigned slot = msr_slot_index(msr);
 
     if (unlikely(!msr_writes_plainly(lp->machine, slot, value)))
         return wrmsr_slowly(lp, msr, value, must_succeed);
@@ -197,8 +196,7 @@ uint64_t hw_get(struct lp *lp, enum hw_register reg)
     return reg == HW_XCR0 ? lp->state.xcr0 : cpu_get_cr8(lp);
 }
 
-__attribute__((noinline)) static void set_checked(struct lp *lp, enum hw_register reg,
-                                                  uint64_t value)
+APART static void set_checked(struct lp *lp, enum hw_register reg, uint64_t value)
 {
     if (reg == HW_DR6)
         require(lp, cpu_set_dr6(lp, value));
@@ -244,12 +242,12 @@ void hw_xrstors_init(struct lp *lp, uint64_t mask)
 
 /* ---- VMX ---- */
 
-static _Noreturn void access_failed(struct lp *lp, enum tdxsim_result result, uint32_t field)
+RARE static _Noreturn void access_failed(struct lp *lp, enum tdxsim_result result, uint32_t field)
 {
     fault(lp, lp_explain(lp, result, "the module could not access VMCS field {x}", field, 0));
 }
 
-__attribute__((noinline)) static uint64_t vmread_slowly(struct lp *lp, uint32_t field)
+APART static uint64_t vmread_slowly(struct lp *lp, uint32_t field)
 {
     uint64_t value;
     enum tdxsim_result result = cpu_vmread(lp, field, &value);
@@ -266,7 +264,7 @@ uint64_t hw_vmread(struct lp *lp, uint32_t field)
     return vmread_slowly(lp, field);
 }
 
-__attribute__((noinline)) static void vmwrite_slowly(struct lp *lp, uint32_t field, uint64_t value)
+APART static void vmwrite_slowly(struct lp *lp, uint32_t field, uint64_t value)
 {
     enum tdxsim_result result = cpu_vmwrite(lp, field, value);
 

@@ -8,6 +8,7 @@
 #include "cpu/vmx.h"
 #include "seam/seamldr.h"
 #include "seam/state.h"
+#include "seam/unwind.h"
 
 #define SEAMCALL_LENGTH    4
 #define MAX_EXITS_IN_A_ROW 4096
@@ -36,7 +37,7 @@ enum tdxsim_result seam_seamret(struct lp *lp)
 }
 
 /* DEPARTURE: the LP goes back to the host. On hardware it stays in an unbreakable shutdown. */
-static enum tdxsim_result shut_down(struct lp *lp, enum tdxsim_result why)
+RARE static enum tdxsim_result shut_down(struct lp *lp, enum tdxsim_result why)
 {
     seam_shut_down(lp->machine->seam);
     return_to_host(lp);
@@ -93,7 +94,7 @@ static bool run_module(struct lp *lp)
     own->context.lock_hints = lp->machine->observer.lock != NULL;
     own->failure = TDXSIM_OK;
     own->unwind = &unwind;
-    if (_setjmp(unwind) == 0)
+    if (UNWIND_POINT(unwind) == 0)
         enter_core(lp, &lp->machine->seam->state);
     own->unwind = NULL;
     return lp->state.mode != LP_SEAM_ROOT;
@@ -107,7 +108,7 @@ static void give_registers(const struct lp *lp, struct tdxsim_regs *regs)
     regs->rsp = rsp;
 }
 
-static enum tdxsim_result refuse_seamcall(struct lp *lp)
+RARE static enum tdxsim_result refuse_seamcall(struct lp *lp)
 {
     enum tdxsim_result result = host_check_kernel(lp);
     bool blocked = lp->state.host_mov_ss;
@@ -124,12 +125,19 @@ static enum tdxsim_result refuse_seamcall(struct lp *lp)
                       0, 0);
 }
 
-static enum tdxsim_result vmfail(struct lp *lp, const struct seam_state *state)
+RARE static enum tdxsim_result vmfail(struct lp *lp, const struct seam_state *state)
 {
     return lp_explain(lp, TDXSIM_VMFAIL_INVALID,
                       state->shut_down ? "SEAM has shut down, until the platform is reset"
                                        : "no TDX module is loaded, or one is being installed",
                       0, 0);
+}
+
+APART static enum tdxsim_result call_loader(struct lp *lp, struct tdxsim_regs *regs)
+{
+    enum tdxsim_result result = seamldr_call(lp, regs);
+
+    return result == TDXSIM_MC ? shut_down(lp, result) : result;
 }
 
 static void exit_from_host(struct lp *lp, const struct tdxsim_regs *regs)
@@ -159,11 +167,8 @@ enum tdxsim_result seam_seamcall(struct lp *lp, struct tdxsim_regs *regs)
     lp->progress = (struct lp_progress){0};
     if (unlikely(state->shut_down))
         return vmfail(lp, state);
-    if (unlikely(regs->rax & SEAMLDR_LEAF)) {
-        enum tdxsim_result result = seamldr_call(lp, regs);
-
-        return result == TDXSIM_MC ? shut_down(lp, result) : result;
-    }
+    if (unlikely(regs->rax & SEAMLDR_LEAF))
+        return call_loader(lp, regs);
     if (unlikely(!state->module_ready))
         return vmfail(lp, state);
 

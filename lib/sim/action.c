@@ -4,10 +4,9 @@
 #include "cpu/guest.h"
 #include "cpu/host.h"
 #include "mktme/mktme.h"
-#include "sim/platform.h"
+#include "sim/calls.h"
 
-#define TDVPR_MASK BITS(51, PAGE_SHIFT)
-#define KEY_BYTES  32U
+#define KEY_BYTES 32U
 
 /* Every performer has this signature. Most use only part of it. */
 #define PERFORMER(name)                                                                            \
@@ -15,43 +14,14 @@
                                    __attribute__((unused)) struct lp *lp,                          \
                                    __attribute__((unused)) struct action *action)
 
-static void note_exit(struct sim_lp *own, const struct lp *lp)
-{
-    if (lp->state.mode != LP_GUEST)
-        atomic_store_explicit(&own->vcpu, own->vcpu & ~VCPU_RUNNING, memory_order_relaxed);
-}
-
 PERFORMER(perform_seamcall)
 {
-    struct sim_lp *own = &sim->lps[lp->index];
-    struct tdxsim_regs *regs = action->regs;
-    /* The roster and the reason for a failure want these operands, which the call may overwrite. */
-    uint64_t leaf = action->arg[0] = regs->rax & ~BITS(23, 16);
-    uint64_t rcx = action->arg[1] = regs->rcx;
-    uint64_t rdx = action->arg[2] = regs->rdx;
-
-    if (leaf != TDXSIM_TDH_VP_ENTER || sim_lp_in_guest(own)) {
-        enum tdxsim_result result = seam_seamcall(lp, regs);
-
-        if (result == TDXSIM_OK && regs->rax == TDXSIM_TDX_SUCCESS)
-            roster_follow(sim, leaf, rcx, rdx);
-        return result;
-    }
-
-    /* Before the module counts the VCPU in an epoch, so that no shootdown can overlook the LP. */
-    atomic_store_explicit(&own->tracked, false, memory_order_relaxed);
-    atomic_store_explicit(&own->vcpu, (rcx & TDVPR_MASK) | VCPU_RUNNING, memory_order_relaxed);
-    enum tdxsim_result result = seam_seamcall(lp, regs);
-    note_exit(own, lp);
-    return result;
+    return sim_seamcall(sim, lp, action->regs);
 }
 
 PERFORMER(perform_step)
 {
-    enum tdxsim_result result = seam_step(lp, action->insn, action->regs);
-
-    note_exit(&sim->lps[lp->index], lp);
-    return result;
+    return sim_step(sim, lp, action->insn, action->regs);
 }
 
 PERFORMER(perform_read)

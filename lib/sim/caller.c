@@ -27,6 +27,19 @@ struct caller *caller_self(struct tdxsim *sim)
     return caller;
 }
 
+struct caller *caller_remember(struct tdxsim *sim, const struct lp *lp, enum tdxsim_result result)
+{
+    struct caller *caller = caller_self(sim);
+
+    if (caller && result < TDXSIM_OK) {
+        error_set(&caller->error, result, "%s", lp->error);
+    } else if (caller) {
+        caller->note = lp->note;
+        caller->context[0] = '\0';
+    }
+    return caller;
+}
+
 void callers_free(struct tdxsim *sim)
 {
     for (struct caller *caller = sim->callers, *next; caller; caller = next) {

@@ -17,6 +17,9 @@ struct caller {
 
 /* The calling thread's record, or NULL if memory is short. */
 struct caller *caller_self(struct tdxsim *sim);
+/* Keeps, in that record, why an instruction on `lp` came to `result`. Returns the record. */
+APART struct caller *caller_remember(struct tdxsim *sim, const struct lp *lp,
+                                     enum tdxsim_result result);
 void callers_free(struct tdxsim *sim);
 
 /* Writes a note out, with its placeholders filled in. */

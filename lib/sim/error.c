@@ -43,14 +43,14 @@ enum tdxsim_result error_prefix(struct tdxsim_error *error, const char *format, 
     return error_set(error, error->code, "%s: %s", place.message, error->message);
 }
 
-struct tdxsim_error *sim_error(struct tdxsim *sim)
+RARE struct tdxsim_error *sim_error(struct tdxsim *sim)
 {
     struct caller *caller = sim ? caller_self(sim) : NULL;
 
     return caller ? &caller->error : NULL;
 }
 
-void sim_record_failure(struct tdxsim *sim, enum tdxsim_result code, const char *format, ...)
+RARE void sim_record_failure(struct tdxsim *sim, enum tdxsim_result code, const char *format, ...)
 {
     va_list args;
 
@@ -59,7 +59,7 @@ void sim_record_failure(struct tdxsim *sim, enum tdxsim_result code, const char 
     va_end(args);
 }
 
-enum tdxsim_result error_null_argument(struct tdxsim_error *error, const char *function)
+RARE enum tdxsim_result error_null_argument(struct tdxsim_error *error, const char *function)
 {
     return error_set(error, TDXSIM_E_ARGUMENT, "%s: a required pointer is NULL", function);
 }

@@ -1,7 +1,6 @@
 /* The calls of the API that are one action each. */
 #include <string.h>
 
-#include "sim/guest.h"
 #include "sim/platform.h"
 #include "sim/sized.h"
 
@@ -21,48 +20,6 @@ static enum tdxsim_result perform_for(struct tdxsim *sim, struct action *action,
     if (value)
         *value = action->value;
     return TDXSIM_OK;
-}
-
-/* A SEAMCALL or step, and then whatever guest functions it leads into. */
-static enum tdxsim_result perform_and_follow(struct tdxsim *sim, struct action *action)
-{
-    PASS(sim_take_lp(sim, &action->lp));
-
-    enum tdxsim_result result = sim_perform_in_turn(sim, action);
-    if (result == TDXSIM_ENTERED)
-        result = guest_follow(sim, action);
-    sim_end_turn(sim, action->lp);
-    return result;
-}
-
-enum tdxsim_result tdxsim_seamcall(struct tdxsim *sim, unsigned lp, struct tdxsim_regs *regs)
-{
-    NEED(sim, sim && regs);
-    if (lp == TDXSIM_ANY_LP && regs->rax == TDXSIM_TDH_VP_ENTER)
-        return sim_fail(sim, TDXSIM_E_ARGUMENT, "TDH.VP.ENTER needs a particular LP");
-    return perform_and_follow(sim, ACTION(SEAMCALL, .lp = lp, .regs = regs));
-}
-
-enum tdxsim_result tdxsim_step(struct tdxsim *sim, unsigned lp, const struct tdxsim_insn *insn,
-                               struct tdxsim_regs *regs)
-{
-    struct tdxsim_insn copy;
-
-    NEED(sim, sim && insn && regs);
-    PASS(sim_check_lp(sim, lp));
-    if (unlikely(insn->size != sizeof(*insn))) {
-        PASS(sim_sized_read(sim, &copy, sizeof(copy), insn, "tdxsim_insn"));
-        copy.size = sizeof(copy);
-        insn = &copy;
-    }
-    return perform_and_follow(sim, ACTION(STEP, .lp = lp, .regs = regs, .insn = insn));
-}
-
-enum tdxsim_result tdxsim_tdcall(struct tdxsim *sim, unsigned lp, struct tdxsim_regs *regs)
-{
-    static const struct tdxsim_insn tdcall = {.size = sizeof(tdcall), .op = TDXSIM_OP_TDCALL};
-
-    return tdxsim_step(sim, lp, &tdcall, regs);
 }
 
 enum tdxsim_result tdxsim_guest_state(struct tdxsim *sim, unsigned lp,

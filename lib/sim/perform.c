@@ -81,15 +81,26 @@ static enum tdxsim_result take_any_lp(struct tdxsim *sim, unsigned *index)
     }
 }
 
-enum tdxsim_result sim_take_lp(struct tdxsim *sim, unsigned *lp)
+APART static enum tdxsim_result wait_for_lp(struct tdxsim *sim, unsigned *lp)
 {
-    if (unlikely(sim->tasks))
+    if (sim->tasks)
         tasks_point(sim);
     if (*lp == TDXSIM_ANY_LP)
         return take_any_lp(sim, lp);
     PASS(sim_check_lp(sim, *lp));
-    return turn_try(&sim->lps[*lp].turn) ? TDXSIM_OK
-                                         : turn_take(sim, &sim->lps[*lp].turn, "the LP");
+    return turn_take(sim, &sim->lps[*lp].turn, "the LP");
+}
+
+enum tdxsim_result sim_take_lp(struct tdxsim *sim, unsigned *lp)
+{
+    if (likely(!sim->tasks && *lp < sim->lp_count && turn_try(&sim->lps[*lp].turn)))
+        return TDXSIM_OK;
+
+    /* By way of a copy, so that the caller's number can stay in a register. */
+    unsigned taken = *lp;
+    enum tdxsim_result result = wait_for_lp(sim, &taken);
+    *lp = taken;
+    return result;
 }
 
 void sim_end_turn(struct tdxsim *sim, unsigned lp)
@@ -123,24 +134,6 @@ enum tdxsim_result sim_perform(struct tdxsim *sim, struct action *action)
     return result;
 }
 
-/* Keeps, for this thread, why an action on `lp` went as it did. */
-static void remember(struct tdxsim *sim, const struct lp *lp, const struct action *action,
-                     enum tdxsim_result result)
-{
-    struct caller *caller = caller_self(sim);
-
-    if (!caller)
-        return;
-    if (result < TDXSIM_OK) {
-        error_set(&caller->error, result, "%s", lp->error);
-        return;
-    }
-    caller->note = lp->note;
-    caller->context[0] = '\0';
-    if (action->op == ACTION_SEAMCALL && result == TDXSIM_OK)
-        roster_explain(sim, action, caller->context, sizeof(caller->context));
-}
-
 enum tdxsim_result sim_perform_bare(struct tdxsim *sim, struct action *action)
 {
     const struct action_type *type = &action_types[action->op];
@@ -150,9 +143,8 @@ enum tdxsim_result sim_perform_bare(struct tdxsim *sim, struct action *action)
 
     struct lp *lp = machine_lp(sim->machine, action->lp);
     enum tdxsim_result result = type->perform(sim, lp, action);
-    if (result == TDXSIM_ENTERED ||
-        (result == TDXSIM_OK && !(action_is_call(action) && action->regs->rax)))
-        return result;
-    remember(sim, lp, action, result);
+    /* SEAMCALLs and steps, which have registers, see to this themselves. */
+    if (result != TDXSIM_OK && !action->regs)
+        caller_remember(sim, lp, result);
     return result;
 }

@@ -123,8 +123,7 @@ static const struct vcpu_facts *running_on(struct tdxsim *sim, unsigned lp, uint
     return vcpu && vcpu->facts.tdr == tdr ? &vcpu->facts : NULL;
 }
 
-static __attribute__((noinline)) void follow(struct tdxsim *sim, uint64_t leaf, uint64_t rcx,
-                                             uint64_t rdx)
+APART static void follow(struct tdxsim *sim, uint64_t leaf, uint64_t rcx, uint64_t rdx)
 {
     struct roster *roster = &sim->roster;
 
@@ -143,31 +142,30 @@ static __attribute__((noinline)) void follow(struct tdxsim *sim, uint64_t leaf, 
     pthread_mutex_unlock(&roster->mutex);
 }
 
-void roster_follow(struct tdxsim *sim, uint64_t leaf, uint64_t rcx, uint64_t rdx)
+void roster_follow(struct tdxsim *sim, struct roster_call call)
 {
-    switch (leaf) {
+    switch (call.leaf) {
     case TDXSIM_TDH_VP_CREATE:
     case TDXSIM_TDH_VP_INIT:
     case TDXSIM_TDH_IMPORT_STATE_VP:
     case TDXSIM_TDH_MEM_TRACK:
     case TDXSIM_TDH_PHYMEM_PAGE_RECLAIM:
-        follow(sim, leaf, rcx, rdx);
+        follow(sim, call.leaf, call.rcx, call.rdx);
         break;
     default:
         break;
     }
 }
 
-void roster_explain(struct tdxsim *sim, const struct action *action, char *text, size_t size)
+APART void roster_explain(struct tdxsim *sim, struct roster_call call, uint64_t status, char *text,
+                          size_t size)
 {
-    uint64_t status = TDXSIM_STATUS_CODE(action->regs->rax);
-
+    status = TDXSIM_STATUS_CODE(status);
     if (status != TDXSIM_TDX_TLB_TRACKING_NOT_DONE && status != TDXSIM_TDX_PREVIOUS_TLB_EPOCH_BUSY)
         return;
 
-    bool tdr_in_rcx =
-        action->arg[0] == TDXSIM_TDH_MEM_TRACK || action->arg[0] == TDXSIM_TDH_EXPORT_TRACK;
-    uint64_t tdr = action->arg[tdr_in_rcx ? 1 : 2] & PAGE_MASK;
+    bool tdr_in_rcx = call.leaf == TDXSIM_TDH_MEM_TRACK || call.leaf == TDXSIM_TDH_EXPORT_TRACK;
+    uint64_t tdr = (tdr_in_rcx ? call.rcx : call.rdx) & PAGE_MASK;
     struct prose prose = prose_start(text, size);
     unsigned found = 0;
 

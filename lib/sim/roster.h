@@ -47,12 +47,18 @@ struct roster_hint {
 
 struct roster_copy;
 
+/* A SEAMCALL as it was made. The leaf is without its version. */
+struct roster_call {
+    uint64_t leaf, rcx, rdx;
+};
+
 /* Takes note of a SEAMCALL that succeeded. `leaf` is without its version. */
-void roster_follow(struct tdxsim *sim, uint64_t leaf, uint64_t rcx, uint64_t rdx);
+void roster_follow(struct tdxsim *sim, struct roster_call call);
 
 /* If a SEAMCALL failed because of a VCPU on another LP, says which. Otherwise leaves `text` alone.
  */
-void roster_explain(struct tdxsim *sim, const struct action *action, char *text, size_t size);
+void roster_explain(struct tdxsim *sim, struct roster_call call, uint64_t status, char *text,
+                    size_t size);
 
 /* The VCPU at `tdvpr`, or NULL. The first needs the mutex; the second needs the VCPU to be running.
  */

@@ -15,11 +15,21 @@ struct turn {
     _Atomic uintptr_t owner;
 };
 
+/* A number for the calling thread, which is never zero. */
+static inline uintptr_t turn_thread(void)
+{
+#if __has_builtin(__builtin_thread_pointer) && (defined(__x86_64__) || defined(__aarch64__))
+    return (uintptr_t)__builtin_thread_pointer();
+#else
+    return (uintptr_t)pthread_self();
+#endif
+}
+
 static inline bool turn_try(struct turn *turn)
 {
     uintptr_t nobody = 0;
 
-    return atomic_compare_exchange_strong_explicit(&turn->owner, &nobody, (uintptr_t)pthread_self(),
+    return atomic_compare_exchange_strong_explicit(&turn->owner, &nobody, turn_thread(),
                                                    memory_order_acquire, memory_order_relaxed);
 }
 
@@ -30,7 +40,7 @@ static inline void turn_end(struct turn *turn)
 
 static inline bool turn_is_mine(const struct turn *turn)
 {
-    return atomic_load_explicit(&turn->owner, memory_order_relaxed) == (uintptr_t)pthread_self();
+    return atomic_load_explicit(&turn->owner, memory_order_relaxed) == turn_thread();
 }
 
 /* Waits for the turn. Refuses, naming `what`, if the wait could never end. */

@@ -15,12 +15,13 @@ struct calls {
 
 BENCH_COUNTED static void add_pages(const struct calls *calls)
 {
-    for (uint64_t at = 0; at < CALLS * TDXSIM_PAGE_SIZE; at += TDXSIM_PAGE_SIZE) {
-        struct tdxsim_regs regs = {.rax = TDXSIM_TDH_MEM_PAGE_AUG,
-                                   .rcx = GPA + at,
-                                   .rdx = calls->tdr,
-                                   .r8 = calls->hpa + at};
+    struct tdxsim_regs regs = {0};
 
+    for (uint64_t at = 0; at < CALLS * TDXSIM_PAGE_SIZE; at += TDXSIM_PAGE_SIZE) {
+        regs.rax = TDXSIM_TDH_MEM_PAGE_AUG;
+        regs.rcx = GPA + at;
+        regs.rdx = calls->tdr;
+        regs.r8 = calls->hpa + at;
         if (tdxsim_seamcall(calls->sim, 0, &regs) != TDXSIM_OK || regs.rax)
             bench_expect(false, "TDH.MEM.PAGE.AUG failed");
     }

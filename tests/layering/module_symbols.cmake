@@ -1,5 +1,5 @@
 # Fails if an object file of lib/module calls anything but its instruction set, or has a variable
-# that it could write. Takes NM, and OBJECTS: those of the whole library.
+# that it could write. Takes NM, and OBJECTS: those of lib/module.
 
 cmake_minimum_required(VERSION 3.20)
 
@@ -10,7 +10,6 @@ set(toolchain "_GLOBAL_OFFSET_TABLE_|__stack_chk_.*|__[a-z]+[dt]i[234]|__aarch64
 set(instrumentation "__(asan|ubsan|tsan|msan|sanitizer|sancov|gcov|llvm|odr_asan|unnamed).*")
 string(APPEND instrumentation "|__prof[a-z]+_.*|__(start|stop)_.*|llvm_gc.*")
 
-list(FILTER OBJECTS INCLUDE REGEX "\\.dir/(\\./)?module/")
 execute_process(COMMAND ${NM} --format=sysv --print-file-name ${OBJECTS}
                 OUTPUT_VARIABLE listing COMMAND_ERROR_IS_FATAL ANY)
 string(REGEX MATCHALL "[^\n]*\\|[^\n]*" rows "${listing}")
@@ -18,7 +17,7 @@ string(REGEX MATCHALL "[^\n]*\\|[^\n]*" rows "${listing}")
 set(references)
 set(faults)
 foreach(row ${rows})
-    if(NOT row MATCHES "\\.dir[./]+(module/[^:]*)\\.o:([^ |]+) *\\|[^|]*\\| *(.) *\\|.*\\|([^|]*)$")
+    if(NOT row MATCHES "/lib/(module/[^:]*)\\.o:([^ |]+) *\\|[^|]*\\| *(.) *\\|.*\\|([^|]*)$")
         continue()
     endif()
     set(source ${CMAKE_MATCH_1})

@@ -1,7 +1,7 @@
 /* TDH.MEM.PAGE.AUG: maps a page that the guest has yet to accept. */
 #include "module/mem/host_steps.h"
 
-tdx_status tdh_mem_page_aug(struct call *c)
+FLAT tdx_status tdh_mem_page_aug(struct call *c)
 {
     struct td td;
     struct sept_entry entry;

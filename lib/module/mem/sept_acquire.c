@@ -7,8 +7,8 @@ bool sept_allows(const struct call *c, uint64_t value)
     return abi_leaf_allows_sept_state(c->leaf, septe_state(value));
 }
 
-static tdx_status refuse_walk(struct call *c, const struct td *td, const struct sept_entry *entry,
-                              tdx_status status)
+APART static tdx_status refuse_walk(struct call *c, const struct td *td,
+                                    const struct sept_entry *entry, tdx_status status)
 {
     enum sept_state state = septe_state(entry->value);
 

@@ -2,11 +2,8 @@
 #include "module/mem/sept.h"
 #include "module/seamcall.h"
 
-static void hint(struct call *c, enum hw_lock_event event, void *slot)
+APART static void send_hint(struct call *c, enum hw_lock_event event, void *slot)
 {
-    if (likely(!c->hw->lock_hints))
-        return;
-
     struct hw_lock lock = {
         .word = slot,
         .size = sizeof(uint64_t),
@@ -17,6 +14,12 @@ static void hint(struct call *c, enum hw_lock_event event, void *slot)
     };
 
     hw_lock_hint(c->lp, event, &lock);
+}
+
+static void hint(struct call *c, enum hw_lock_event event, void *slot)
+{
+    if (unlikely(c->hw->lock_hints))
+        send_hint(c, event, slot);
 }
 
 static void unlock_entry(struct call *c, void *slot)

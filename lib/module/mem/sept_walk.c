@@ -33,43 +33,46 @@ void sept_fatal(struct call *c, const struct td *td, const struct sept_entry *en
                       entry->level, entry->gpa, entry->value);
 }
 
-static bool ends_walk(struct call *c, const struct td *td, const struct sept_entry *entry,
-                      bool pass_blocked)
+APART static bool ends_walk(struct call *c, struct sept_entry entry, bool pass_blocked)
 {
-    if (secure_ept_is_misconfigured(c, entry->value, entry->level))
-        sept_fatal(c, td, entry, FATAL_WALK_MISCONFIGURED);
-    if (septe_is_leaf(entry->value))
+    /* Intel's module names the TD that last ran on this LP, whichever one is being walked. */
+    if (secure_ept_is_misconfigured(c, entry.value, entry.level))
+        sept_fatal(c, &(struct td){.hpa = c->local->vp.tdr}, &entry, FATAL_WALK_MISCONFIGURED);
+    if (septe_is_leaf(entry.value))
         return true;
-    return pass_blocked ? alias_is_free(entry->value) : !(entry->value & SEPTE_PRESENT);
+    return pass_blocked ? alias_is_free(entry.value) : !(entry.value & SEPTE_PRESENT);
 }
 
 /* Tables on the way are mapped read-only, so that a snapshot goes on sharing them. */
 static bool walk(struct call *c, const struct td *td, unsigned level, bool pass_blocked,
                  struct sept_entry *entry)
 {
-    uint64_t keyid = td_hpa(c, td, 0);
-    uint64_t address = EPT_ADDRESS & ~c->global->hkid_mask;
+    const uint64_t keyid = td_hpa(c, td, 0);
+    const uint64_t address = EPT_ADDRESS & ~c->global->hkid_mask;
+    const uint64_t gpa = entry->gpa;
     uint64_t pointer = td_sept_root_hpa(td, entry->vm);
     uint64_t slot_hpa;
+    unsigned at;
 
-    for (entry->level = sept_top_level(td);; entry->level--) {
-        slot_hpa = septe_slot_hpa((pointer & address) | keyid, entry->level, entry->gpa);
-        if (entry->level <= level)
+    for (at = sept_top_level(td);; at--) {
+        slot_hpa = ((pointer & address) | keyid) + septe_slot_hpa(0, at, gpa);
+        if (at <= level)
             break;
 
         const _Atomic uint64_t *slot = hw_map_ro(c->lp, slot_hpa, sizeof(*slot));
 
-        pointer = entry->value = atomic_load(slot);
+        pointer = atomic_load(slot);
         if (unlikely((pointer & TABLE_ENTRY_MASK) != EPT_RWX) &&
-            ends_walk(c, td, entry, pass_blocked))
+            ends_walk(
+                c, (struct sept_entry){.gpa = gpa, .value = pointer, .level = at, .vm = entry->vm},
+                pass_blocked))
             break;
     }
 
+    entry->level = at;
     entry->slot = hw_map_rw(c->lp, slot_hpa, sizeof(*entry->slot));
-    if (entry->level != level)
-        return false;
-    entry->value = atomic_load(entry->slot);
-    return true;
+    entry->value = at == level ? atomic_load(entry->slot) : pointer;
+    return at == level;
 }
 
 bool sept_walk(struct call *c, const struct td *td, unsigned vm, uint64_t gpa, unsigned level,

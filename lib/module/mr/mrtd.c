@@ -48,7 +48,7 @@ void mrtd_end_build(struct call *c, struct td *td, unsigned fatal_id)
                    "a TD that was not counted as being built has ended its build");
 }
 
-tdx_status tdh_mr_extend(struct call *c)
+FLAT tdx_status tdh_mr_extend(struct call *c)
 {
     const uint64_t gpa = c->in.rcx;
     struct sept_entry entry;

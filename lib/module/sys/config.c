@@ -1,6 +1,7 @@
 /* TDH.SYS.CONFIG and TDH.SYS.KEY.CONFIG: giving the module its memory and its key. */
 #include "abi/leaves.h"
 #include "module/keyid.h"
+#include "module/pamt_tree.h"
 #include "module/sys/tdmr.h"
 
 /* A node of the dynamic PAMT has room for addresses of this width. */
@@ -16,7 +17,7 @@ void tdmr_publish(struct call *c, unsigned count)
         span->end = span->base + (uint32_t)(tdmr->info.size / GIB);
         span->ready_end = span->base + (uint32_t)(tdmr->initialized / GIB);
         for (unsigned level = PAGE_4K; level <= PAGE_1G; level++)
-            span->pamt[level] = tdmr_pamt(&tdmr->info, level).base;
+            pamt_place(span, level, tdmr_pamt(&tdmr->info, level).base | c->global->hkid_bits);
     }
     c->global->tdmr_count = count;
 }

@@ -26,7 +26,7 @@ static void clear_pages(struct call *c, struct step step, unsigned level, uint64
     const uint64_t end = align_up(step.to, reach) / reach;
 
     if (first < end)
-        hw_fill(c->lp, (step.span->pamt[level] | c->global->hkid_bits) + first * PAGE_BYTES,
+        hw_fill(c->lp, pamt_array_hpa(step.span, level) + first * PAGE_BYTES,
                 (end - first) * PAGE_BYTES, 0, 0);
 }
 

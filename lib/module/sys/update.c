@@ -67,10 +67,10 @@ static void load_handoff(struct call *c, const struct handoff *handoff)
 
     for (unsigned i = 0; i < HANDED_PAGES; i++)
         hw_copy_page(c->lp, global_page_hpa(c, GLOBAL_PAGE_KOT + i), handed_page_hpa(c, i));
-    tdmr_publish(c, handoff->tdmr_count);
     global->pkg_config_bitmap = handoff->pkg_config_bitmap;
     global->hkid = handoff->hkid;
     global->hkid_bits = hpa_with_keyid(c, 0, handoff->hkid);
+    tdmr_publish(c, handoff->tdmr_count);
     global->td_build_count = handoff->td_build_count;
     global->mig_interrupted_count = handoff->mig_interrupted_count;
     global->dynamic_pamt = handoff->dynamic_pamt;

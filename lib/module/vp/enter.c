@@ -74,7 +74,7 @@ static tdx_status missing_l2_page(struct call *c, uint64_t gpa)
 }
 
 /* The rare entries: to or from an L2 VM, or under suspicion of a zero-step attack. */
-static tdx_status choose_vm(struct call *c)
+APART static tdx_status choose_vm(struct call *c)
 {
     struct vm_exit last = {.reason = (uint32_t)vmcs_get(c, VMCS_EXIT_REASON),
                            .qualification = vmcs_get(c, VMCS_EXIT_QUALIFICATION)};
@@ -175,13 +175,13 @@ static tdx_status enter(struct call *c, struct td *td, struct vcpu *vcpu)
     /* The VMCS stays current, and the TDVPR and TDR pages locked, until the TD exit. */
     vcpu_keep_vmcs(c);
     call_unwind(c, page_locks);
-    c->held_count = 0;
+    call_forget_all(c);
     run(c);
     vp_finish(c);
     return CALL_DIVERTED;
 }
 
-tdx_status tdh_vp_enter(struct call *c)
+FLAT tdx_status tdh_vp_enter(struct call *c)
 {
     struct td td;
     struct vcpu vcpu;

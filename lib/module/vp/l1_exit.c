@@ -167,8 +167,8 @@ static vm_exit_handler *const handlers[] = {
 };
 
 /* The exit came while the CPU delivered an event, which the next entry must deliver afresh. */
-static tdx_status keep_interrupted_event(struct call *c, const struct vm_exit *exit,
-                                         uint32_t vectoring)
+APART static tdx_status keep_interrupted_event(struct call *c, const struct vm_exit *exit,
+                                               uint32_t vectoring)
 {
     unsigned reason = basic_reason(exit);
 
@@ -184,7 +184,7 @@ static tdx_status keep_interrupted_event(struct call *c, const struct vm_exit *e
     return TDX_SUCCESS;
 }
 
-static tdx_status entry_failed(struct call *c, const struct vm_exit *exit)
+APART static tdx_status entry_failed(struct call *c, const struct vm_exit *exit)
 {
     switch (basic_reason(exit)) {
     case EXIT_BAD_GUEST_STATE:
@@ -221,7 +221,7 @@ tdx_status l1_handle_exit(struct call *c, const struct vm_exit *exit)
     return l1_resume(c);
 }
 
-tdx_status l1_resume(struct call *c)
+APART FLAT tdx_status l1_resume(struct call *c)
 {
     /* The exception bitmap does not apply to injected events, so the module does that itself. */
     if (td_is_debug(c->td) && inject_is_intercepted(c))

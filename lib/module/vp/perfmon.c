@@ -77,7 +77,7 @@ static tdx_status load_one(struct call *c, uint32_t msr, uint64_t value)
     return switch_load_msr(c, msr, value);
 }
 
-static tdx_status load_all(struct call *c)
+APART static tdx_status load_all(struct call *c)
 {
     struct perfmon_msrs msrs;
 
@@ -87,7 +87,7 @@ static tdx_status load_all(struct call *c)
     return TDX_SUCCESS;
 }
 
-static void save_all(struct call *c)
+APART static void save_all(struct call *c)
 {
     /* With a filter, each write to an event select exits and is recorded then. */
     bool filtered = c->td->tdcs->event_filters_num != 0;
@@ -99,7 +99,7 @@ static void save_all(struct call *c)
             *msrs.list[i].saved = hw_rdmsr(c->lp, msrs.list[i].msr);
 }
 
-static void clear_all(struct call *c)
+APART static void clear_all(struct call *c)
 {
     struct perfmon_msrs msrs;
 

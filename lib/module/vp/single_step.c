@@ -33,7 +33,7 @@ static bool is_interruption(const struct vm_exit *exit)
     }
 }
 
-static bool made_progress(struct call *c, const struct vp_stepping *stepping, uint64_t rip)
+APART static bool made_progress(struct call *c, const struct vp_stepping *stepping, uint64_t rip)
 {
     const struct tdvps *tdvps = c->vcpu->tdvps;
 
@@ -58,7 +58,8 @@ static void send_to_self(struct call *c, enum icr_delivery delivery, uint64_t ve
              field_set(icr, ICR_DESTINATION, hw_rdmsr(c->lp, MSR_X2APIC(APIC_ID))));
 }
 
-static tdx_status start(struct call *c, struct vp_stepping *stepping, const struct vm_exit *exit)
+APART static tdx_status start(struct call *c, struct vp_stepping *stepping,
+                              const struct vm_exit *exit)
 {
     uint64_t random;
 
@@ -98,7 +99,7 @@ static bool has_breakpoint_at(struct call *c, uint64_t rip)
 }
 
 /* A MOV SS shadow makes sure of one instruction, unless it would hide a debug event. */
-static void shield_next_instruction(struct call *c, uint64_t rip)
+APART static void shield_next_instruction(struct call *c, uint64_t rip)
 {
     uint64_t pending = PENDING_DEBUG_ENABLED | PENDING_DEBUG_BS | PENDING_DEBUG_RTM;
 
@@ -110,7 +111,7 @@ static void shield_next_instruction(struct call *c, uint64_t rip)
 }
 
 /* An SMI needs no sending: it stays pending through its VM exit. */
-static void stop(struct call *c, struct vp_stepping *stepping, const struct vm_exit *exit)
+APART static void stop(struct call *c, struct vp_stepping *stepping, const struct vm_exit *exit)
 {
     if (stepping->owes_nmi && !is_nmi(exit))
         send_to_self(c, ICR_NMI, 0);

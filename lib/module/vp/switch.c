@@ -19,7 +19,7 @@ tdx_status vp_check_tsc_adjust(struct call *c)
     return TDX_SUCCESS;
 }
 
-static tdx_status fail_entry(struct call *c, uint32_t reason, uint64_t extended)
+RARE static tdx_status fail_entry(struct call *c, uint32_t reason, uint64_t extended)
 {
     return vp_exit(c, &(struct td_exit){.status = TDX_NON_RECOVERABLE_TD_NON_ACCESSIBLE,
                                         .reason = reason,

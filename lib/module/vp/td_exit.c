@@ -60,8 +60,8 @@ static void restore_host(struct call *c)
 /* Lets go of the locks that TDH.VP.ENTER kept. */
 static void return_to_host(struct call *c)
 {
-    page_hold_kept(c, c->vcpu->tdvpr);
-    td_hold_kept(c, c->td);
+    td_release_kept(c, c->td);
+    page_release_kept(c, c->vcpu->tdvpr);
     call_unwind(c, 0);
     seamcall_return(c);
 }
@@ -115,7 +115,7 @@ static uint32_t bus_lock_flag(const struct call *c)
     return c->local->vp.bus_lock_preempted ? EXIT_REASON_BUS_LOCK_SEEN : 0;
 }
 
-static void take_vmcall_exit(struct call *c)
+FLAT static void take_vmcall_exit(struct call *c)
 {
     struct tdvps *tdvps = c->vcpu->tdvps;
 

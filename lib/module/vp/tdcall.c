@@ -54,7 +54,7 @@ static bool host_priority_timed_out(struct call *c)
     return !tdvps->hp_lock_busy;
 }
 
-tdx_status vp_tdcall(struct call *c, const struct vm_exit *exit)
+FLAT tdx_status vp_tdcall(struct call *c, const struct vm_exit *exit)
 {
     (void)exit;
     if (unlikely(!in_64_bit_mode(c))) {

@@ -6,7 +6,7 @@
 #include "module/vp/transition.h"
 
 /* A VM exit comes back to the same module, stack and tables as a SEAMCALL on this LP. */
-static void copy_host_state(struct call *c)
+APART static void copy_host_state(struct call *c)
 {
     static const enum vmcs_field fields[] = {
         VMCS_HOST_CR0,         VMCS_HOST_CR3,         VMCS_HOST_CR4,         VMCS_HOST_PAT,

@@ -44,7 +44,7 @@ static tdx_status handle(struct call *c, const struct vm_exit *exit)
     return vm == 0 ? l1_handle_exit(c, exit) : l2_handle_exit(c, exit);
 }
 
-void vp_vm_exit(struct lp *lp)
+FLAT void vp_vm_exit(struct lp *lp)
 {
     struct call call;
     struct call *c = &call;

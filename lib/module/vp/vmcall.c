@@ -35,10 +35,13 @@ tdx_status tdg_vp_vmcall(struct call *c)
 void vmcall_pass_gprs(struct call *c, struct tdxsim_regs *host)
 {
     const struct tdvps *tdvps = c->vcpu->tdvps;
+    const uint64_t mask = tdvps->rcx;
 
-    *host = (struct tdxsim_regs){.rsp = host->rsp};
-    for (uint64_t left = tdvps->rcx & MASK_GPRS; left; left &= left - 1)
-        host->gpr[lowest_bit(left)] = tdvps->gprs.gpr[lowest_bit(left)];
+#pragma GCC unroll 16
+    for (unsigned i = 0; i < COUNT_OF(host->gpr); i++) {
+        if (TDXSIM_VMCALL_GPR(i) != GPR_BIT(rsp))
+            host->gpr[i] = mask & TDXSIM_VMCALL_GPR(i) ? tdvps->gprs.gpr[i] : 0;
+    }
 }
 
 static struct xmm *saved_xmms(struct call *c)
@@ -57,7 +60,7 @@ void vmcall_pass_xmms(struct call *c)
         hw_set_xmm(c->lp, lowest_bit(left), saved[lowest_bit(left)].halves);
 }
 
-static void take_xmms(struct call *c, uint64_t mask)
+APART static void take_xmms(struct call *c, uint64_t mask)
 {
     struct xmm *saved = saved_xmms(c);
     uint64_t *in_use = vcpu_map(c, c->vcpu, TDVPS_XBUFF, XSAVE_XSTATE_BV, sizeof(*in_use));
@@ -74,7 +77,10 @@ void vmcall_take_results(struct call *c)
 
     if (mask & MASK_XMMS)
         take_xmms(c, field_get(mask, MASK_XMMS));
-    for (uint64_t left = mask & MASK_GPRS & ~NEVER_PASSED; left; left &= left - 1)
-        tdvps->gprs.gpr[lowest_bit(left)] = c->in.gpr[lowest_bit(left)];
+#pragma GCC unroll 16
+    for (unsigned i = 0; i < COUNT_OF(c->in.gpr); i++) {
+        if (mask & ~NEVER_PASSED & TDXSIM_VMCALL_GPR(i))
+            tdvps->gprs.gpr[i] = c->in.gpr[i];
+    }
     tdvps->rax = TDX_SUCCESS;
 }
