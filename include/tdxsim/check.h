@@ -47,7 +47,7 @@ struct tdxsim_finding {
     const char *summary; /* What happened, in plain words. */
     const char *text;    /* The whole report, backtraces included, in several lines. */
     uint64_t tdr;        /* The TD that it concerns, or 0. */
-    uint64_t address;    /* The physical address; a GPA for no progress; a KeyID for its leak. */
+    uint64_t address;    /* Physical; or the GPA of a stall, a leaked KeyID, or a TDVPR. */
     /* Each may be NULL. */
     const struct tdxsim_call_site *offender;
     const struct tdxsim_call_site *giver;   /* The call that gave the page or KeyID away. */
@@ -92,6 +92,11 @@ TDXSIM_API void tdxsim_check_forget(struct tdxsim *sim);
 
 /* Such as "private-write", or NULL for a value that is not one enum tdxsim_check. */
 TDXSIM_API const char *tdxsim_check_name(uint32_t check);
+
+/* Reads a list as TDXSIM_CHECK has it: "all", "no-progress,leaks", "-leaks". `error` may be NULL.
+ */
+TDXSIM_API enum tdxsim_result tdxsim_check_parse(const char *text, uint32_t *checks,
+                                                 struct tdxsim_error *error);
 
 /* What a VCPU has shown the host by TDG.VP.VMCALL. The masks are laid out as that call's RCX. */
 struct tdxsim_exposure {

@@ -5,6 +5,8 @@
 #ifndef TDXSIM_TRACE_H
 #define TDXSIM_TRACE_H
 
+#include <stdio.h>
+
 #include <tdxsim/base.h>
 
 /* The file that the platform is being recorded to, or NULL. */
@@ -32,6 +34,8 @@ struct tdxsim_replay {
     /* The steps are added to these. */
     uint64_t passed;
     uint64_t failed;
+
+    uint64_t last_line; /* If not 0, the replay ends after this line of the file. */
 };
 
 #define TDXSIM_REPLAY(...)                                                                         \
@@ -43,5 +47,14 @@ struct tdxsim_replay {
  */
 TDXSIM_API enum tdxsim_result tdxsim_replay(const char *path, struct tdxsim_replay *replay,
                                             struct tdxsim_error *error);
+
+enum tdxsim_show_format {
+    TDXSIM_SHOW_TEXT = 0,     /* A line for each step, with its operands by name. */
+    TDXSIM_SHOW_PERFETTO = 1, /* A timeline by LP, in the JSON trace event format. */
+};
+
+/* Writes out what a trace says, without running it. `error` may be NULL. */
+TDXSIM_API enum tdxsim_result tdxsim_trace_show(const char *path, enum tdxsim_show_format format,
+                                                FILE *out, struct tdxsim_error *error);
 
 #endif

@@ -7,6 +7,7 @@
 #include <tdxsim/fault.h>
 
 #include "mktme/mktme.h"
+#include "sim/image.h"
 #include "sim/platform.h"
 #include "sim/sized.h"
 #include "sim/splitmix.h"
@@ -71,23 +72,28 @@ enum tdxsim_result faults_strike(struct tdxsim *sim, const struct action *call,
 {
     struct faults *faults = sim->faults;
     enum tdxsim_side side = call->op == ACTION_SEAMCALL ? TDXSIM_SIDE_HOST : TDXSIM_SIDE_GUEST;
-    enum tdxsim_result result = TDXSIM_OK;
+    const struct tdxsim_leaf_info *leaf = tdxsim_leaf_find(side, call->regs->rax);
+    struct tdxsim_fault striking[TDXSIM_MAX_FAULTS];
+    unsigned count = 0;
     unsigned kept = 0;
 
     pthread_mutex_lock(&faults->mutex);
     for (unsigned i = 0; i < faults->count; i++) {
         struct rule *rule = &faults->rules[i];
 
-        if (result == TDXSIM_OK && strikes(rule, tdxsim_leaf_find(side, call->regs->rax))) {
-            faults->struck++;
-            result = apply(sim, &rule->fault, conditions);
-        }
+        if (strikes(rule, leaf))
+            striking[count++] = rule->fault;
         if (rule->fault.count)
             faults->rules[kept++] = *rule;
     }
     faults->count = kept;
+    faults->struck += count;
     pthread_mutex_unlock(&faults->mutex);
-    return result;
+
+    /* Outside the mutex, since a watcher may run the test's own code. */
+    for (unsigned i = 0; i < count; i++)
+        PASS(apply(sim, &striking[i], conditions));
+    return TDXSIM_OK;
 }
 
 static const struct tdxsim_leaf_info *leaf_named(const char *name)
@@ -117,7 +123,9 @@ static enum tdxsim_result make_rule(struct tdxsim *sim, const struct tdxsim_faul
     if (fault->kind == TDXSIM_FAULT_POISON && !mktme_is_ram(sim->machine->mktme, fault->address))
         return sim_fail(sim, TDXSIM_E_ARGUMENT, "cannot poison 0x%" PRIx64 ": it is not in RAM",
                         fault->address);
-    if (fault->kind == TDXSIM_FAULT_BUSY && sim->config.module)
+    if (!tdxsim_operand_name(fault->operand))
+        return sim_fail(sim, TDXSIM_E_ARGUMENT, "%u is not the ID of an operand", fault->operand);
+    if (fault->kind == TDXSIM_FAULT_BUSY && sim_runs_image(sim))
         return sim_fail(
             sim, TDXSIM_E_UNSUPPORTED,
             "a module image does not say where its locks are, so none can be made busy");
@@ -143,8 +151,8 @@ enum tdxsim_result tdxsim_inject(struct tdxsim *sim, const struct tdxsim_fault *
         if (!sim->faults)
             return sim_out_of_memory(sim);
         pthread_mutex_init(&sim->faults->mutex, NULL);
-        sim_start_watching(sim, !sim->config.module);
     }
+    sim_start_watching(sim, !sim_runs_image(sim));
 
     pthread_mutex_lock(&sim->faults->mutex);
     bool full = sim->faults->count == TDXSIM_MAX_FAULTS;

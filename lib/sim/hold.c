@@ -4,8 +4,10 @@
 
 #include <tdxsim/race.h>
 
+#include "sim/check/check.h"
 #include "sim/fiber.h"
 #include "sim/guest.h"
+#include "sim/image.h"
 #include "sim/platform.h"
 #include "sim/sized.h"
 
@@ -102,6 +104,7 @@ enum tdxsim_result hold_start(struct tdxsim *sim, const struct action *action,
         hold->action.insn = &hold->insn;
     }
     sim->lps[lp].hold = hold;
+    check_before_hold(sim, action);
     sim_start_watching(sim, true);
     return hold_continue(sim, lp, action->regs, point, held);
 }
@@ -133,7 +136,7 @@ enum tdxsim_result tdxsim_hold(struct tdxsim *sim, unsigned lp, const struct tdx
     NEED(sim, sim && regs);
     PASS(sim_sized_read(sim, &want, sizeof(want), hold, "tdxsim_hold"));
     PASS(sim_sized_read(sim, &insn, sizeof(insn), want.insn, "tdxsim_insn"));
-    if (sim->config.module)
+    if (sim_runs_image(sim))
         return sim_fail(
             sim, TDXSIM_E_UNSUPPORTED,
             "a module image does not say where its locks are, so no call can be held at one");

@@ -7,6 +7,7 @@
 #include "cpu/host.h"
 #include "module/module.h"
 #include "sim/caller.h"
+#include "sim/check/check.h"
 #include "sim/fault.h"
 #include "sim/hold.h"
 #include "sim/image.h"
@@ -103,6 +104,8 @@ static enum tdxsim_result set_up(struct tdxsim *sim, const struct tdxsim_config 
         return error_out_of_memory(error);
     PASS(check_config(config, error));
     PASS(boot(sim, error));
+    PASS(check_start_as_asked(sim, from_environment(config, "TDXSIM_CHECK"),
+                              from_environment(config, "TDXSIM_CHECK_LOG"), error));
     return trace ? record_start(sim, trace, error) : TDXSIM_OK;
 }
 

@@ -155,5 +155,7 @@ enum tdxsim_result watched_perform(struct tdxsim *sim, struct action *action)
     enum tdxsim_result result = perform_in_view(sim, action);
     stop_watching(sim);
     action->conditions = given;
+    FOR_EACH_WATCHER (sim, watcher, settled)
+        watcher->settled(watcher);
     return result;
 }

@@ -23,6 +23,8 @@ struct watcher {
     /* `in` holds the registers from before a SEAMCALL or step. Not called for a refused action. */
     void (*after)(struct watcher *watcher, const struct action *action,
                   const struct tdxsim_regs *in, enum tdxsim_result result);
+    /* Follows each action, once others may run again; so it alone may be called twice at once. */
+    void (*settled)(struct watcher *watcher);
     /* A call stops in the module, at its nth lock event, and others may run until it goes on. */
     void (*paused)(struct watcher *watcher, const struct action *action,
                    const struct tdxsim_regs *in, unsigned nth);

@@ -4,6 +4,7 @@
 #include <tdxsim/host.h>
 #include <tdxsim/trace.h>
 
+#include "sim/check/check.h"
 #include "sim/error.h"
 #include "sim/sized.h"
 #include "sim/trace/player.h"
@@ -35,9 +36,12 @@ static enum tdxsim_result play_all(struct trace_reader *reader, struct player *p
         struct prose report = prose_start(differences, sizeof(differences));
 
         PASS(trace_next(reader, &step, error));
-        if (!step)
+        if (!step || (replay->last_line && step->line > replay->last_line)) {
+            trace_step_free(step);
             break;
+        }
 
+        check_at_line(player_platform(player), reader->path, step->line);
         enum tdxsim_result result = player_play(player, step, &report, error);
         if (result != TDXSIM_OK)
             error_prefix(error, "%s:%" PRIu64, reader->path, step->line);
