@@ -12,9 +12,11 @@ enum {
 };
 
 int command_diff(int argc, char **argv);
+int command_dump(int argc, char **argv);
 int command_explain(int argc, char **argv);
 int command_measure(int argc, char **argv);
 int command_replay(int argc, char **argv);
+int command_show(int argc, char **argv);
 
 /* `--name`, if `flag` is set; otherwise `--name VALUE` or `--name=VALUE`, as text or as a number.
  */

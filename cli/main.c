@@ -29,9 +29,27 @@ static const struct command {
     {
         "replay",
         command_replay,
-        "[--keep-going] [--module FILE] TRACE...",
+        "[--keep-going] [--check [--ignore LIST]] [--module FILE] TRACE...",
         "Run traces, and report each step that goes differently.",
-        "  --keep-going    Go on after a mismatch, rather than stop at the first.\n" MODULE_HELP,
+        "  --keep-going    Go on after a mismatch, rather than stop at the first.\n"
+        "  --check         Run the checker too. A finding gives exit status 1.\n"
+        "  --ignore LIST   Checks to leave out, such as leaks,no-progress.\n" MODULE_HELP,
+    },
+    {
+        "show",
+        command_show,
+        "[--perfetto] TRACE",
+        "Print a trace's calls with named operands, without running them.",
+        "  --perfetto      Write a timeline by LP, as JSON that Perfetto opens.\n",
+    },
+    {
+        "dump",
+        command_dump,
+        "[--line N] [--td TDR] [--graphviz] [--module FILE] TRACE",
+        "Run a trace, and print the Secure EPT and the pages of its TDs.",
+        "  --line N        Stop after this line of the trace, rather than at its end.\n"
+        "  --td TDR        Only the TD whose TDR page has this address.\n"
+        "  --graphviz      Write a graph for dot.\n" MODULE_HELP,
     },
     {
         "diff",

@@ -100,6 +100,8 @@ static void put_insn(FILE *file, const struct tdxsim_insn *insn)
         put_nonzero(file, "count", insn->count);
 
     put_nonzero(file, "length", insn->length);
+    put_nonzero(file, "vectoring", insn->vectoring);
+    put_nonzero(file, "vectoring_error_code", insn->vectoring_error_code);
     if (insn->op != TDXSIM_OP_VMEXIT)
         return;
     fprintf(file, ",\"reason\":%u", insn->exit.reason);
@@ -214,6 +216,9 @@ static void on_after(struct watcher *watcher, const struct action *action,
     struct recorder *recorder = recorder_of(watcher);
     struct action rest = *action;
 
+    /* A long store that failed changed nothing, and its line would be too long to read. */
+    if (result != TDXSIM_OK && rest.from && rest.size > PIECE_BYTES)
+        return;
     /* Pieces end on a boundary, so that no whole line is written in two parts. */
     while (result == TDXSIM_OK && rest.size > PIECE_BYTES) {
         struct action piece = rest;
