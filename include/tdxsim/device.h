@@ -37,8 +37,15 @@ TDXSIM_API enum tdxsim_result tdxsim_evict(struct tdxsim *sim, uint64_t pa, uint
                                            uint64_t *overwritten);
 
 /*
- * Shows a range of RAM, as KeyID 0 sees it, at an ordinary pointer, for host code that writes its
- * tables that way. docs/memory.md has the limits. Each pin is undone once, or by tdxsim_destroy().
+ * The direct map is for host code that writes its tables through pointers. It has physical address
+ * `pa` at `*base + pa` for the life of the platform, so __va() is a sum and __pa() a difference.
+ * Only pinned pages are present in it. docs/memory.md has the limits.
+ */
+TDXSIM_API enum tdxsim_result tdxsim_direct_map(struct tdxsim *sim, void **base);
+
+/*
+ * Shows the pages of a range of RAM, as KeyID 0 sees them, and points at `pa` in the direct map.
+ * Pins may overlap. Each is undone once, by the same `pa`, or else by tdxsim_destroy().
  */
 TDXSIM_API enum tdxsim_result tdxsim_pin(struct tdxsim *sim, uint64_t pa, uint64_t size,
                                          void **pointer);

@@ -369,12 +369,15 @@ struct mktme_fault mktme_peek(struct mktme *mktme, uint64_t hpa, void *to, size_
 
 #define MKTME_MAX_PIN_BYTES (16 * GIB)
 
+/* Where physical address 0 lies for every pin, or NULL if address space is short. */
+uint8_t *mktme_direct_map(struct mktme *mktme);
+
 /*
- * Shows a range of RAM, as KeyID 0 sees it, in contiguous host memory. A range inside an earlier
- * pin shares that pin. MKTME_REFUSED if it is empty, too large, not all RAM, or partly pinned.
+ * Shows a range of RAM, as KeyID 0 sees it, in the direct map. Pins may overlap. MKTME_REFUSED if
+ * the range is empty, too large or not all RAM.
  */
 enum mktme_result mktme_pin(struct mktme *mktme, uint64_t pa, uint64_t size, void **pointer);
-/* Undoes one mktme_pin() of the pin that holds `pa`. MKTME_REFUSED if there is none. */
+/* Undoes the latest mktme_pin() at `pa`. MKTME_REFUSED if there is none. */
 enum mktme_result mktme_unpin(struct mktme *mktme, uint64_t pa);
 
 /*

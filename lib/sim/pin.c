@@ -4,6 +4,17 @@
 #include "mktme/mktme.h"
 #include "sim/platform.h"
 
+enum tdxsim_result tdxsim_direct_map(struct tdxsim *sim, void **base)
+{
+    NEED(sim, sim && base);
+
+    *base = mktme_direct_map(sim->machine->mktme);
+    return *base ? TDXSIM_OK
+                 : sim_fail(sim, TDXSIM_E_MEMORY,
+                            "cannot reserve address space for the direct map: it takes twice the "
+                            "highest address of RAM");
+}
+
 enum tdxsim_result tdxsim_pin(struct tdxsim *sim, uint64_t pa, uint64_t size, void **pointer)
 {
     NEED(sim, sim && pointer);
@@ -18,16 +29,18 @@ enum tdxsim_result tdxsim_pin(struct tdxsim *sim, uint64_t pa, uint64_t size, vo
                         ": they reach into the SEAM range",
                         size, pa);
 
+    void *base;
+    PASS(tdxsim_direct_map(sim, &base));
     switch (mktme_pin(sim->machine->mktme, pa, size, pointer)) {
     case MKTME_OK:
         return TDXSIM_OK;
     case MKTME_NO_MEMORY:
-        return sim_out_of_memory(sim);
+        return sim_fail(sim, TDXSIM_E_MEMORY,
+                        "out of memory, or too many scattered pins for vm.max_map_count");
     default:
         return sim_fail(sim, TDXSIM_E_ARGUMENT,
                         "cannot pin 0x%" PRIx64 " bytes at 0x%" PRIx64
-                        ": a pin is all in RAM, up to %" PRIu64
-                        " GiB, and either inside an earlier pin or apart from it",
+                        ": a pin is all in RAM, and from 1 byte to %" PRIu64 " GiB",
                         size, pa, MKTME_MAX_PIN_BYTES / GIB);
     }
 }
@@ -36,10 +49,13 @@ enum tdxsim_result tdxsim_unpin(struct tdxsim *sim, uint64_t pa)
 {
     NEED(sim, sim);
 
+    /* The watchers hear of the stores that are taken in. */
     pthread_mutex_lock(&sim->watch_mutex);
-    enum tdxsim_result result = watched_sync_pins(sim);
-    if (result == TDXSIM_OK && mktme_unpin(sim->machine->mktme, pa) != MKTME_OK)
-        result = sim_fail(sim, TDXSIM_E_ARGUMENT, "0x%" PRIx64 " is not pinned", pa);
+    enum mktme_result result =
+        pa > sim->machine->address_mask ? MKTME_REFUSED : mktme_unpin(sim->machine->mktme, pa);
     pthread_mutex_unlock(&sim->watch_mutex);
-    return result;
+
+    if (result == MKTME_REFUSED)
+        return sim_fail(sim, TDXSIM_E_ARGUMENT, "no pin was made at 0x%" PRIx64, pa);
+    return result == MKTME_OK ? TDXSIM_OK : sim_out_of_memory(sim);
 }

@@ -162,14 +162,15 @@ static void test_a_pin_follows_snapshots(void **state)
     expect_line(rig, PAGE, 0x11);
 }
 
-static void test_pins_nest_but_do_not_straddle(void **state)
+static void test_pins_nest_and_overlap(void **state)
 {
     struct rig *rig = *state;
     uint8_t *outer = pin(rig, PAGE, 2 * PAGE_BYTES);
     void *refused;
 
     assert_ptr_equal(pin(rig, PAGE + 5000, 8), outer + 5000);
-    assert_int_equal(mktme_pin(rig->mktme, PAGE - 1, 2, &refused), MKTME_REFUSED);
+    assert_ptr_equal(pin(rig, PAGE - 1, 2), outer - 1);
+    assert_int_equal(mktme_unpin(rig->mktme, PAGE - 1), MKTME_OK);
     assert_int_equal(mktme_pin(rig->mktme, 2 * GIB - 1, 2, &refused), MKTME_REFUSED);
     assert_int_equal(mktme_pin(rig->mktme, 0, 0, &refused), MKTME_REFUSED);
     assert_int_equal(mktme_unpin(rig->mktme, PAGE + 5000), MKTME_OK);
@@ -189,7 +190,7 @@ int main(void)
         RIG_TEST(test_a_pin_and_the_model_see_each_others_stores, "", NULL),
         RIG_TEST(test_a_pin_hides_private_lines_and_can_corrupt_them, "", NULL),
         RIG_TEST(test_a_pin_follows_snapshots, "", NULL),
-        RIG_TEST(test_pins_nest_but_do_not_straddle, "", NULL),
+        RIG_TEST(test_pins_nest_and_overlap, "", NULL),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
