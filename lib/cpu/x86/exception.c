@@ -47,6 +47,11 @@ static struct x86_exception escalate(struct x86 *x)
 {
     struct x86_exception second = x->raised;
 
+    /* SEAM root operation runs with CR4.MCE clear, so no handler sees a machine check. */
+    if (second.vector == VECTOR_MC) {
+        x->cause = second;
+        x86_stop(x, X86_TRIPLE_FAULT);
+    }
     if (!x->delivering.valid) {
         /* A handler that gives up by faulting should not hide what it was called for. */
         if (!x->cause.valid)
@@ -59,7 +64,7 @@ static struct x86_exception escalate(struct x86 *x)
                         : BIT(first) & CONTRIBUTORY ? CONTRIBUTORY
                                                     : 0;
 
-    if (first == VECTOR_DF || second.vector == VECTOR_MC)
+    if (first == VECTOR_DF)
         x86_stop(x, X86_TRIPLE_FAULT);
     if (BIT(second.vector) & doubling) {
         second.vector = VECTOR_DF;

@@ -51,7 +51,7 @@ enum x86_stop {
     X86_RUNNING,
     X86_LEFT, /* SEAMRET or a VM entry. */
     X86_HALTED,
-    X86_TRIPLE_FAULT,
+    X86_TRIPLE_FAULT, /* Or a machine check. */
     X86_UNIMPLEMENTED,
     X86_ENDLESS,
     X86_NO_MEMORY,

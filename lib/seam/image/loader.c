@@ -204,7 +204,7 @@ void image_set_host_state(const struct image *image, const struct image_layout *
         {VMCS_HOST_TR_SELECTOR, TSS_SELECTOR},
         {VMCS_HOST_CR0, CR0_PE | CR0_ET | CR0_NE | CR0_WP | CR0_PG},
         {VMCS_HOST_CR3, layout->root_hpa},
-        {VMCS_HOST_CR4, CR4_DE | CR4_PAE | CR4_MCE | CR4_PGE | CR4_OSFXSR | CR4_VMXE |
+        {VMCS_HOST_CR4, CR4_DE | CR4_PAE | CR4_PGE | CR4_OSFXSR | CR4_OSXMMEXCPT | CR4_VMXE |
                             CR4_FSGSBASE | CR4_OSXSAVE | CR4_SMEP | CR4_SMAP | CR4_CET},
         {VMCS_HOST_EFER, EFER_LME | EFER_LMA | EFER_NXE},
         {VMCS_HOST_PAT, PAT_RESET},
