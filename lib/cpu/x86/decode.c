@@ -4,7 +4,8 @@
 #include <Zydis/Zydis.h>
 #include <stdio.h>
 
-#define XMM_BYTES 16
+#define XMM_BYTES   16
+#define SIB_NO_BASE 5
 
 void x86_decoder_init(struct x86_decoder *decoder)
 {
@@ -54,6 +55,21 @@ static bool convert_register(ZydisRegister reg, struct x86_operand *operand)
         return true;
     default:
         return false;
+    }
+}
+
+void x86_mend_operands(const ZydisDecodedInstruction *decoded, ZydisDecodedOperand *operands,
+                       unsigned count)
+{
+    if (!(decoded->attributes & ZYDIS_ATTRIB_HAS_SIB) || decoded->raw.modrm.mod != 0 ||
+        decoded->raw.sib.base != SIB_NO_BASE)
+        return;
+    for (unsigned i = 0; i < count; i++) {
+        if (operands[i].type == ZYDIS_OPERAND_TYPE_MEMORY &&
+            operands[i].encoding == ZYDIS_OPERAND_ENCODING_MODRM_RM) {
+            operands[i].mem.base = ZYDIS_REGISTER_NONE;
+            operands[i].mem.disp.value = decoded->raw.disp.value;
+        }
     }
 }
 
@@ -151,6 +167,11 @@ static void unimplemented(struct x86 *x, const struct x86_insn *insn)
     x86_stop(x, X86_UNIMPLEMENTED);
 }
 
+bool x86_is_implemented(const struct x86_insn *insn)
+{
+    return insn->handler != unimplemented;
+}
+
 enum x86_decoding x86_decode(const struct x86_decoder *decoder, const uint8_t *bytes, size_t size,
                              uint64_t rip, struct x86_insn *insn)
 {
@@ -184,6 +205,7 @@ enum x86_decoding x86_decode(const struct x86_decoder *decoder, const uint8_t *b
     if (!ZYAN_SUCCESS(
             ZydisDecoderDecodeOperands(&decoder->zydis, &context, &decoded, operands, count)))
         return X86_INVALID;
+    x86_mend_operands(&decoded, operands, count);
     for (unsigned i = 0; i < count; i++) {
         if (!convert_operand(&operands[i], insn))
             return X86_DECODED;

@@ -104,6 +104,12 @@ enum x86_decoding {
 enum x86_decoding x86_decode(const struct x86_decoder *decoder, const uint8_t *bytes, size_t size,
                              uint64_t rip, struct x86_insn *insn);
 
+bool x86_is_implemented(const struct x86_insn *insn);
+
+/* In a 32-bit address that has no base, Zydis 4.0 takes REX.B to name R13D. */
+void x86_mend_operands(const ZydisDecodedInstruction *decoded, ZydisDecodedOperand *operands,
+                       unsigned count);
+
 /* MOV to or from a control or debug register. */
 x86_handler x86_move_special;
 

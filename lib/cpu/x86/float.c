@@ -5,19 +5,30 @@
  */
 #include "cpu/x86/vector.h"
 
-#define SCALAR(name, formula) X86_ELEMENTWISE(name, u64, n ? a.u64[n] : bits_of(formula))
+#define ARITHMETIC(name, operator)                                                                 \
+    X86_ELEMENTWISE(name, u64, n ? a.u64[n] : result_from(a.f64[0], a.f64[0] operator b.f64[0]))
+
+#define QUIET_NAN BIT(51)
 
 static uint64_t bits_of(double value)
 {
     return (union vector){.f64 = {value}}.u64[0];
 }
 
+/* Of two NaNs the first wins, whichever way round the compiler put the operands. */
+static uint64_t result_from(double first, double result)
+{
+    return __builtin_isnan(first) ? bits_of(first) | QUIET_NAN : bits_of(result);
+}
+
 /* clang-format off */
-SCALAR(add, a.f64[0] + b.f64[0])
-SCALAR(subtract, a.f64[0] - b.f64[0])
-SCALAR(multiply, a.f64[0] * b.f64[0])
-SCALAR(divide, a.f64[0] / b.f64[0])
-SCALAR(from_integer, (double)x86_signed(b.u64[0], insn->operands[insn->count - 1].size))
+ARITHMETIC(add, +)
+ARITHMETIC(subtract, -)
+ARITHMETIC(multiply, *)
+ARITHMETIC(divide, /)
+X86_ELEMENTWISE(from_integer, u64,
+                n ? a.u64[n]
+                  : bits_of((double)x86_signed(b.u64[0], insn->operands[insn->count - 1].size)))
 /* clang-format on */
 
 static void to_integer(struct x86 *x, const struct x86_insn *insn)
