@@ -83,7 +83,7 @@ static void a_timeline_nests_a_guests_steps_in_its_entry(void **state)
     (void)state;
     assert_contains(text, "{\"name\":\"LP 2\"}");
     assert_contains(text, "\"operands\":\"tdr=0x100000 keyid=33\"");
-    assert_int_equal(check_timeline(text), 6);
+    assert_int_equal(check_timeline(text), 41);
     assert_true(check_timeline(shown(CONFORMANCE "l2-transitions.jsonl", TDXSIM_SHOW_PERFETTO,
                                      TDXSIM_OK, NULL)) > 50);
 }

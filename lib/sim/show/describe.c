@@ -173,6 +173,7 @@ static void describe_call(const struct trace_step *step, struct lp_story *story,
     else if (!text->resumes)
         *story = (struct lp_story){story->held, .name = "resume", .entered = story->entered};
     text->name = story->name;
+    text->in_guest = story->guest_call;
     show_conditions(operands, &step->conditions);
     if (text->holds)
         prose_add(outcome, "held at lock event %" PRIu64, step->hold);

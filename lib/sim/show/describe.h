@@ -18,7 +18,8 @@ struct lp_story {
 
 struct description {
     const char *name;
-    unsigned lp; /* TDXSIM_ANY_LP for none. */
+    unsigned lp;   /* TDXSIM_ANY_LP for none. */
+    bool in_guest; /* It is a guest's instruction. */
     bool resumes;
     bool holds;
     bool enters; /* It ends a TDH.VP.ENTER in the guest. */

@@ -80,6 +80,11 @@ static void draw_step(struct show *show, uint64_t line, const struct description
     name_track(show, track);
     if (was_held && !text->resumes)
         end_span(show, track, show->now);
+    if (text->in_guest && !text->resumes && !story->entered) {
+        story->entered = true;
+        start_event(show, 'B', track, show->now);
+        fputs(",\"name\":\"TDH.VP.ENTER\",\"args\":{\"restored\":true}}", show->out);
+    }
     if (!text->resumes) {
         start_event(show, 'B', track, show->now);
         fprintf(show->out, ",\"name\":\"%s\",\"args\":{\"line\":%" PRIu64 ",\"operands\":\"%s\"}}",
