@@ -191,6 +191,28 @@ static void a_damaged_file_is_refused_or_harms_only_its_own_platform(void **stat
     free(whole);
 }
 
+static void without_symbols_a_report_gives_the_offset_in_the_elf(void **state)
+{
+    struct tdxsim_image *image;
+    struct tdxsim_error error;
+    size_t size;
+    uint8_t *bytes = toy_file(&size);
+
+    (void)state;
+    ((Elf64_Ehdr *)bytes)->e_shnum = 0;
+    assert_ok(NULL, open_bytes(bytes, size, &image, &error));
+
+    struct tdxsim *sim = toy_create(image);
+
+    assert_int_equal(SEAMCALL(sim, 0, .rax = TOY_DIVIDE).rax, TOY_CAUGHT | VECTOR_DE);
+    assert_result(sim, tdxsim_seamcall(sim, 0, REGS(.rax = TOY_SINE)), TDXSIM_E_MODULE);
+    assert_contains(tdxsim_last_error(sim), "(image+0x");
+    assert_contains(tdxsim_last_error(sim), "d9 fe: fsin");
+    tdxsim_destroy(sim);
+    tdxsim_image_close(image);
+    free(bytes);
+}
+
 static void a_platform_outlives_the_handle_of_its_image(void **state)
 {
     struct tdxsim_platform_info info = {.size = sizeof(info)};
@@ -293,6 +315,7 @@ int main(void)
         cmocka_unit_test(each_kind_of_flaw_in_an_elf_is_named),
         cmocka_unit_test(a_file_cut_short_anywhere_is_refused),
         cmocka_unit_test(a_damaged_file_is_refused_or_harms_only_its_own_platform),
+        cmocka_unit_test(without_symbols_a_report_gives_the_offset_in_the_elf),
         cmocka_unit_test(a_platform_outlives_the_handle_of_its_image),
         cmocka_unit_test(coverage_adds_up_over_the_platforms_of_an_image),
         cmocka_unit_test(bad_arguments_are_refused),

@@ -42,13 +42,8 @@ X86_INLINE uint64_t into_register(struct x86 *x, const struct x86_insn *insn, en
     const struct x86_operand *sources = &insn->operands[has_three_operands(op)];
     uint64_t b = shape == REG_REG ? x86_get_gpr(x, sources[1].reg, size) : insn->immediate;
 
-    if (shape == REG_MEM) {
-        uint64_t address = plain_address(x, insn);
-
-        if (!x86_in_window(x, address, size, false))
-            return x86_run_handler(x, insn);
-        b = x86_host_load(x86_through_window(x, address), size);
-    }
+    if (shape == REG_MEM && !x86_try_load(x, plain_address(x, insn), size, false, &b))
+        return x86_run_handler(x, insn);
 
     unsigned target = insn->operands[0].reg;
     uint64_t result = x86_alu(&x->flags, op, x86_get_gpr(x, sources[0].reg, size), b, size);
@@ -61,18 +56,18 @@ X86_INLINE uint64_t into_register(struct x86 *x, const struct x86_insn *insn, en
 X86_INLINE uint64_t into_memory(struct x86 *x, const struct x86_insn *insn, enum x86_alu_op op,
                                 unsigned size)
 {
-    uint64_t address = plain_address(x, insn);
+    uint64_t address = plain_address(x, insn), a = 0;
+    uint64_t b = x86_get_gpr(x, insn->operands[1].reg, size) + insn->immediate;
+    bool stores = !x86_alu_only_compares(op);
 
-    if (!x86_in_window(x, address, size, !x86_alu_only_compares(op)))
+    if (op != X86_MOV && !x86_try_load(x, address, size, stores, &a))
         return x86_run_handler(x, insn);
 
-    void *host = x86_through_window(x, address);
-    uint64_t b = x86_get_gpr(x, insn->operands[1].reg, size) + insn->immediate;
-    uint64_t result =
-        x86_alu(&x->flags, op, op == X86_MOV ? 0 : x86_host_load(host, size), b, size);
+    uint64_t result = x86_alu(&x->flags, op, a, b, size);
 
-    if (!x86_alu_only_compares(op))
-        x86_host_store(host, result, size);
+    /* Only a MOV, which has changed no flag, can find the window shut by now. */
+    if (stores && !x86_try_store(x, address, result, size))
+        return x86_run_handler(x, insn);
     return next(x, insn);
 }
 
@@ -82,15 +77,10 @@ X86_INLINE uint64_t extend(struct x86 *x, const struct x86_insn *insn, enum shap
 {
     uint64_t value;
 
-    if (shape == REG_MEM) {
-        uint64_t address = plain_address(x, insn);
-
-        if (!x86_in_window(x, address, size, false))
-            return x86_run_handler(x, insn);
-        value = x86_host_load(x86_through_window(x, address), size);
-    } else {
+    if (shape != REG_MEM)
         value = x86_get_gpr(x, insn->operands[1].reg, size);
-    }
+    else if (!x86_try_load(x, plain_address(x, insn), size, false, &value))
+        return x86_run_handler(x, insn);
     x86_put_gpr(x, insn->operands[0].reg, is_signed ? (uint64_t)x86_signed(value, size) : value, 8);
     return next(x, insn);
 }

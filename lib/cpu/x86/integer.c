@@ -224,11 +224,15 @@ static void compare_and_exchange_16(struct x86 *x, const struct x86_insn *insn)
 
 static void store_line(struct x86 *x, const struct x86_insn *insn)
 {
-    uint64_t to = x86_get(x, insn, 0);
+    uint64_t to = x86_get_gpr(x, insn->operands[0].reg, insn->address_size);
+    uint64_t from = x86_address(x, insn);
     uint8_t line[LINE_BYTES];
 
     x86_require_alignment(x, to, LINE_BYTES);
-    x86_read(x, x86_address(x, insn), line, sizeof(line));
+    if (x86_all_in_window(x, from, sizeof(line), false))
+        memcpy(line, x86_through_window(x, from), sizeof(line));
+    else
+        x86_read(x, from, line, sizeof(line));
     x86_write_line(x, to, line);
 }
 

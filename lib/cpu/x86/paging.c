@@ -70,14 +70,12 @@ static bool permits(const struct x86_translation *page, enum x86_access access)
     return access == X86_LOAD || (access == X86_STORE ? page->writable : page->executable);
 }
 
-static struct x86_translation *look_up(struct x86 *x, uint64_t address, enum x86_access access,
-                                       struct refusal *refusal)
+static __attribute__((noinline)) struct x86_translation *
+refill(struct x86 *x, uint64_t address, enum x86_access access, struct refusal *refusal)
 {
     unsigned index = x86_tlb_index(address);
     struct x86_translation *page = &x->tlb[index];
 
-    if (page->tag == (address | (PAGE_BYTES - 1)) && permits(page, access))
-        return page;
     close_window(&x->windows[index]);
     page->tag = 0;
     if (!walk(x, address, page, refusal))
@@ -86,6 +84,16 @@ static struct x86_translation *look_up(struct x86 *x, uint64_t address, enum x86
         return page;
     refuse(refusal, VECTOR_PF, PF_ERROR_PRESENT);
     return NULL;
+}
+
+X86_INLINE struct x86_translation *look_up(struct x86 *x, uint64_t address, enum x86_access access,
+                                           struct refusal *refusal)
+{
+    struct x86_translation *page = &x->tlb[x86_tlb_index(address)];
+
+    if (page->tag == (address | (PAGE_BYTES - 1)) && permits(page, access))
+        return page;
+    return refill(x, address, access, refusal);
 }
 
 static struct x86_translation *look_up_or_fault(struct x86 *x, uint64_t address,

@@ -65,6 +65,42 @@ X86_INLINE void x86_host_store(void *host, uint64_t value, unsigned size)
         __atomic_store_n((uint64_t *)host, value, __ATOMIC_RELEASE);
 }
 
+/* Whether a window is open on all of `size` bytes, however they are aligned. */
+X86_INLINE bool x86_all_in_window(const struct x86 *x, uint64_t address, size_t size, bool store)
+{
+    return x86_in_window(x, address, 1, store) && address % PAGE_BYTES + size <= PAGE_BYTES;
+}
+
+/*
+ * Loads 1, 2, 4 or 8 bytes, if a window is open on them, and for stores too if `updating`. The
+ * module's structures are packed, so misaligned operands are common.
+ */
+X86_INLINE bool x86_try_load(const struct x86 *x, uint64_t address, unsigned size, bool updating,
+                             uint64_t *value)
+{
+    if (x86_in_window(x, address, size, updating)) {
+        *value = x86_host_load(x86_through_window(x, address), size);
+        return true;
+    }
+    if (size == 1 || !x86_all_in_window(x, address, size, updating))
+        return false;
+    *value = 0;
+    memcpy(value, x86_through_window(x, address), size);
+    return true;
+}
+
+X86_INLINE bool x86_try_store(const struct x86 *x, uint64_t address, uint64_t value, unsigned size)
+{
+    if (x86_in_window(x, address, size, true)) {
+        x86_host_store(x86_through_window(x, address), value, size);
+        return true;
+    }
+    if (size == 1 || !x86_all_in_window(x, address, size, true))
+        return false;
+    memcpy(x86_through_window(x, address), &value, size);
+    return true;
+}
+
 /* ---- These fault ---- */
 
 /* 1, 2, 4 or 8 bytes. */
