@@ -91,6 +91,24 @@ static void a_store_to_the_pamt_is_found(void **state)
     world_destroy(&w);
 }
 
+static void a_host_whose_bring_up_fails_may_clear_the_pamt(void **state)
+{
+    struct tdxsim_platform_info info = {.size = sizeof(info)};
+    struct world w = {0};
+
+    (void)state;
+    assert_int_equal(tdxsim_create(NULL, &w.sim, NULL), TDXSIM_OK);
+    assert_ok(w.sim, tdxsim_check_start(w.sim, NULL));
+    assert_ok(w.sim, tdxsim_inject(w.sim, &TDXSIM_FAULT(.kind = TDXSIM_FAULT_NO_ENTROPY,
+                                                        .leaf = "TDH.SYS.KEY.CONFIG",
+                                                        .count = TDXSIM_FOREVER)));
+    assert_result(w.sim, tdxsim_vmm_create(w.sim, &w.vmm), TDXSIM_E_CALL);
+    assert_ok(w.sim, tdxsim_platform_info(w.sim, &info));
+    assert_ok(w.sim, tdxsim_clear(w.sim, 0, info.cmrs[1].base, info.cmrs[1].size));
+    expect_nothing(&w);
+    world_destroy(&w);
+}
+
 static void a_removed_page_needs_a_write_back_under_its_own_keyid(void **state)
 {
     struct world w = scene_create(NULL, NULL);
@@ -250,6 +268,7 @@ int main(void)
         cmocka_unit_test(every_way_to_store_to_a_private_page_is_found),
         cmocka_unit_test(control_pages_of_every_kind_are_known),
         cmocka_unit_test(a_store_to_the_pamt_is_found),
+        cmocka_unit_test(a_host_whose_bring_up_fails_may_clear_the_pamt),
         cmocka_unit_test(a_removed_page_needs_a_write_back_under_its_own_keyid),
         cmocka_unit_test(wbinvd_on_every_package_or_freeing_the_key_writes_back_too),
         cmocka_unit_test(only_the_lines_that_were_cleared_may_be_used),

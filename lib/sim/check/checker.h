@@ -44,6 +44,7 @@ struct knowledge {
     bool dynamic_pamt;
     bool l2_tables; /* Until there are any, nobody searches the ledger for one. */
     const struct site *configured;
+    bool pamt_in_use; /* Until the first TDH.SYS.TDMR.INIT, a host may give up and clear it. */
     unsigned pamt_count;
     struct tdxsim_range pamts[PAMT_LEVELS * TDXSIM_MAX_TDMRS];
 };

@@ -225,6 +225,7 @@ static void follow_config(struct transfer *transfer)
     known->module_keyid = in->r8;
     known->dynamic_pamt = in->r8 & TDXSIM_SYS_CONFIG_DYNAMIC_PAMT;
     known->configured = site_of(transfer);
+    known->pamt_in_use = false;
     known->pamt_count = 0;
     for (unsigned i = 0; i < min_u64(in->rdx, TDXSIM_MAX_TDMRS); i++) {
         struct tdxsim_tdmr_info tdmr = {0};
@@ -287,6 +288,9 @@ static void follow_giving(struct transfer *transfer)
         break;
     case TDXSIM_TDH_SYS_CONFIG:
         follow_config(transfer);
+        break;
+    case TDXSIM_TDH_SYS_TDMR_INIT:
+        transfer->checker->known.pamt_in_use = true;
         break;
     default:
         break;

@@ -148,10 +148,10 @@ static void examine(struct checker *checker, struct touch *touch)
         else if (stores)
             report_private(checker, touch, pa, loan);
     }
-    if (stores) {
+    if (stores && checker->known.pamt_in_use)
         touch_pamts(checker, touch);
+    if (stores)
         stale_note_store(checker, touch->range, touch->offender.site);
-    }
 }
 
 static void write_back(struct checker *checker, uint64_t packages, uint64_t tdr)
