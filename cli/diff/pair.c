@@ -1,0 +1,50 @@
+#include "diff/pair.h"
+
+enum tdxsim_result pair_open(struct pair *pair, const struct setup *setup,
+                             const struct core *theirs, struct tdxsim_error *error)
+{
+    pair->sim[OURS] = pair->sim[THEIRS] = NULL;
+
+    enum tdxsim_result result = setup_open(setup, &(struct core){0}, NULL, &pair->sim[OURS], error);
+    if (result == TDXSIM_OK)
+        result = setup_open(setup, theirs, NULL, &pair->sim[THEIRS], error);
+    if (result != TDXSIM_OK)
+        pair_close(pair);
+    return result;
+}
+
+void pair_close(struct pair *pair)
+{
+    for (unsigned side = 0; side < SIDES; side++) {
+        tdxsim_destroy(pair->sim[side]);
+        pair->sim[side] = NULL;
+    }
+}
+
+bool pair_agrees(struct pair *pair, const struct op *op)
+{
+    for (unsigned side = 0; side < SIDES; side++)
+        op_perform(pair->sim[side], op, &pair->outcome[side]);
+    return !outcomes_differ(op, &pair->outcome[OURS], &pair->outcome[THEIRS], &pair->difference);
+}
+
+bool pair_save(struct pair *pair, struct pair_snapshot *snapshot)
+{
+    *snapshot = (struct pair_snapshot){0};
+    return tdxsim_snapshot_take(pair->sim[OURS], &snapshot->of[OURS]) == TDXSIM_OK &&
+           tdxsim_snapshot_take(pair->sim[THEIRS], &snapshot->of[THEIRS]) == TDXSIM_OK;
+}
+
+bool pair_restore(struct pair *pair, const struct pair_snapshot *snapshot)
+{
+    return tdxsim_snapshot_restore(pair->sim[OURS], snapshot->of[OURS]) == TDXSIM_OK &&
+           tdxsim_snapshot_restore(pair->sim[THEIRS], snapshot->of[THEIRS]) == TDXSIM_OK;
+}
+
+void pair_forget(struct pair *pair, struct pair_snapshot *snapshot)
+{
+    for (unsigned side = 0; side < SIDES; side++) {
+        tdxsim_snapshot_free(pair->sim[side], snapshot->of[side]);
+        snapshot->of[side] = NULL;
+    }
+}
