@@ -46,6 +46,11 @@ struct tdxsim_run_ops {
     enum tdxsim_action (*hypercall)(void *arg, unsigned vcpu, struct tdxsim_regs *regs);
     /* An interrupt for the host took the LP out of the guest. */
     enum tdxsim_action (*interrupt)(void *arg, unsigned vcpu, uint8_t vector);
+    /*
+     * A GetQuote request is in flight in that shared buffer. The callback sees to it, now or later:
+     * see tdxsim_td_answer_quote() in tdxsim/quote.h. Without it, the loop answers at once.
+     */
+    enum tdxsim_action (*quote)(void *arg, unsigned vcpu, uint64_t gpa, uint64_t size);
 };
 
 #define TDXSIM_RUN_OPS(...)                                                                        \

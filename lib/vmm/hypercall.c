@@ -3,10 +3,12 @@
 #include <string.h>
 
 #include "vmm/fatal_message.h"
+#include "vmm/get_quote.h"
 #include "vmm/run.h"
 
 #define CONVERT_BYTES (2 * MIB)
 
+#define INFO_GET_QUOTE    BIT(0)
 #define INFO_EVENT_NOTIFY BIT(1)
 #define INTERRUPT_PENDING BIT(0) /* In VCPU_STATE_DETAILS. */
 
@@ -151,6 +153,20 @@ static enum tdxsim_result serve_map_gpa(struct run *run, struct tdxsim_regs *reg
     return TDXSIM_OK;
 }
 
+static enum tdxsim_result serve_get_quote(struct run *run, struct tdxsim_regs *regs)
+{
+    enum tdxsim_action action;
+
+    if (!is_aligned(regs->r12 | regs->r13, PAGE_BYTES)) {
+        regs->r10 = TDXSIM_GHCI_ALIGN_ERROR;
+        return TDXSIM_OK;
+    }
+
+    enum tdxsim_result result = run_get_quote(run, regs->r12, regs->r13, &action);
+    conclude(run, regs, action);
+    return result;
+}
+
 static void serve_fatal_error(struct run *run, const struct tdxsim_regs *regs)
 {
     char message[FATAL_MESSAGE_BYTES + 1] = {0};
@@ -166,7 +182,7 @@ static enum tdxsim_action serve_info(struct tdxsim_regs *regs)
 {
     uint64_t leaf = regs->r12;
 
-    regs->r11 = leaf == 1 ? INFO_EVENT_NOTIFY : 0;
+    regs->r11 = leaf == 1 ? INFO_GET_QUOTE | INFO_EVENT_NOTIFY : 0;
     regs->r12 = regs->r13 = regs->r14 = 0;
     return leaf <= 1 ? TDXSIM_CONTINUE : TDXSIM_REFUSE;
 }
@@ -200,6 +216,8 @@ enum tdxsim_result run_hypercall(struct run *run)
         return serve_halt(run, regs);
     case TDXSIM_GHCI_MAP_GPA:
         return serve_map_gpa(run, regs);
+    case TDXSIM_GHCI_GET_QUOTE:
+        return serve_get_quote(run, regs);
     case TDXSIM_GHCI_IO:
     case TDXSIM_GHCI_MMIO:
         conclude(run, regs, serve_access(run, regs));
