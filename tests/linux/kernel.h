@@ -28,7 +28,7 @@ struct boot_cpu {
 extern struct boot_cpu boot_cpu_data;
 
 /* Makes the calling thread CPU 0, and the opcodes work. */
-void cpu_boot(struct tdxsim *sim);
+void cpu_boot(struct tdxsim *machine);
 int cpu_count(void);
 int cpu_current(void);
 int cpu_package(int cpu);
@@ -42,7 +42,7 @@ void movdir64b(void *to, const void *line);
 
 extern char *memory_map; /* The direct map. */
 
-void memory_boot(struct tdxsim *sim);
+void memory_boot(struct tdxsim *machine);
 /* False if there are fewer blocks. */
 bool memory_block(int index, unsigned long *start_pfn, unsigned long *end_pfn, int *node);
 
