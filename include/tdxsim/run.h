@@ -64,6 +64,7 @@ enum tdxsim_stop_reason {
     TDXSIM_STOP_GUEST_ERROR = 4, /* The guest reported a fatal error. */
     TDXSIM_STOP_NO_PROGRESS = 5, /* The guest keeps faulting on memory that it has not accepted. */
     TDXSIM_STOP_STATUS = 6,      /* TDH.VP.ENTER gave a status that a host cannot go on from. */
+    TDXSIM_STOP_MIGRATING = 7,   /* The TD is paused for migration, or a page has yet to arrive. */
 };
 
 struct tdxsim_stop {
