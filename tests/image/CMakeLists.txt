@@ -7,6 +7,8 @@ function(tdxsim_add_image_test name)
     set_tests_properties(image.${name} PROPERTIES SKIP_RETURN_CODE 77 TIMEOUT 300)
 endfunction()
 
+tdxsim_add_image_test(recovery)
+
 if(NOT TDXSIM_HAVE_ZYDIS)
     tdxsim_add_image_test(no_zydis)
     return()
