@@ -1,7 +1,7 @@
 /* The Linux-style functions and the cmocka assertions, which live in their headers. */
 #include "support/support.h"
 
-#include <string.h>
+#include <stdio.h>
 
 #include <tdxsim/seamcall.h>
 
@@ -12,7 +12,7 @@ static void note_failure(int passed, const char *text, const char *file, int lin
 {
     (void)file, (void)line;
     if (!passed)
-        strncpy(failure, text, sizeof(failure) - 1);
+        snprintf(failure, sizeof(failure), "%s", text);
 }
 
 #define _assert_true note_failure
