@@ -42,6 +42,7 @@ static void without_addr2line_functions_are_still_named(void **state)
     (void)state;
     setenv("PATH", TDXSIM_SOURCE_DIR "/docs", 1);
     scribble(w.sim, page);
+    tdxsim_check_finding(w.sim, 0);
     setenv("PATH", path, 1);
     free(path);
 

@@ -87,8 +87,12 @@ static void *run_vcpu(void *arg)
     struct worker *worker = arg;
     struct tdxsim_stop stop = TDXSIM_STOP_INIT;
 
-    if (went_well(worker, tdxsim_td_run(worker->world->td, worker->lp, worker->lp, NULL, &stop)) &&
-        stop.reason != TDXSIM_STOP_FINISHED)
+    /* A guest gives up on a host that has priority, if that thread is off its CPU for long. */
+    while (
+        went_well(worker, tdxsim_td_run(worker->world->td, worker->lp, worker->lp, NULL, &stop)) &&
+        TDXSIM_STATUS_CODE(stop.regs.rax) == TDXSIM_TDX_HOST_PRIORITY_BUSY_TIMEOUT)
+        continue;
+    if (stop.reason != TDXSIM_STOP_FINISHED)
         snprintf(worker->failure, sizeof(worker->failure), "stopped for reason %u, with %s",
                  stop.reason, tdxsim_status_name(stop.regs.rax));
     atomic_fetch_sub(worker->running, 1);

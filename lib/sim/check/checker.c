@@ -168,7 +168,7 @@ static enum tdxsim_result create(struct tdxsim *sim)
     if (!checker)
         return sim_out_of_memory(sim);
     checker->sim = sim;
-    checker->reports.last_waiting = &checker->reports.waiting;
+    reports_open(checker);
     checker->watcher = (struct watcher){
         .before = on_before,
         .after = on_after,
@@ -291,7 +291,7 @@ uint64_t tdxsim_check_count(struct tdxsim *sim, uint32_t checks)
 
 const struct tdxsim_finding *tdxsim_check_finding(struct tdxsim *sim, size_t index)
 {
-    const struct checker *checker = open_checker(sim);
+    struct checker *checker = open_checker(sim);
 
     if (!checker)
         return NULL;

@@ -60,7 +60,8 @@ struct report;
 
 struct reports {
     struct report *waiting, **last_waiting;
-    bool delivering; /* The thread that sets it has `symbols` and `printed` to itself. */
+    bool delivering; /* The thread that sets it has `printed` and `repeats` to itself. */
+    pthread_mutex_t symbols_mutex;
     struct symbols symbols;
     struct mistake *printed;
     uint64_t repeats;
@@ -133,9 +134,10 @@ struct charge {
 PRINTF_LIKE(3)
 void report_add(struct checker *checker, const struct charge *charge, const char *format, ...);
 
-/* Names the places in waiting reports and hands them over. Call it without `watch_mutex`. */
+/* Prints waiting reports and tells the callback of them. Call it without `watch_mutex`. */
 void reports_deliver(struct checker *checker);
-const struct tdxsim_finding *reports_kept(const struct checker *checker, size_t index);
+const struct tdxsim_finding *reports_kept(struct checker *checker, size_t index);
+void reports_open(struct checker *checker);
 void reports_forget(struct checker *checker);
 void reports_close(struct checker *checker);
 

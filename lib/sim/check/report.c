@@ -1,6 +1,6 @@
 /*
- * Reports are noted in the middle of an action and delivered after it, because naming their places
- * is slow, and because whoever hears of one may call the platform.
+ * Reports are noted in the middle of an action and delivered after it, because whoever hears of one
+ * may call the platform. Naming their places is slow, so it waits until somebody reads them.
  */
 #include <inttypes.h>
 #include <stdarg.h>
@@ -134,6 +134,15 @@ static void write_up(struct symbols *symbols, struct report *report)
         finding->text = report->text;
 }
 
+static const struct tdxsim_finding *finding_of(struct reports *reports, struct report *report)
+{
+    pthread_mutex_lock(&reports->symbols_mutex);
+    if (!report->finding.text)
+        write_up(&reports->symbols, report);
+    pthread_mutex_unlock(&reports->symbols_mutex);
+    return &report->finding;
+}
+
 static bool is_new(struct reports *reports, const struct charge *charge)
 {
     struct mistake *mistake = reports->printed;
@@ -154,15 +163,14 @@ static bool is_new(struct reports *reports, const struct charge *charge)
 
 static void deliver(struct checker *checker, struct report *report)
 {
-    write_up(&checker->reports.symbols, report);
     if (checker->log && is_new(&checker->reports, &report->charge)) {
-        fputs(report->finding.text, checker->log);
+        fputs(finding_of(&checker->reports, report)->text, checker->log);
         fflush(checker->log);
     } else if (checker->log) {
         checker->reports.repeats++;
     }
     if (checker->settings.on_finding)
-        checker->settings.on_finding(checker->settings.arg, &report->finding);
+        checker->settings.on_finding(checker->settings.arg, finding_of(&checker->reports, report));
 }
 
 static void free_report(struct report *report)
@@ -197,9 +205,17 @@ void reports_deliver(struct checker *checker)
     pthread_mutex_unlock(mutex);
 }
 
-const struct tdxsim_finding *reports_kept(const struct checker *checker, size_t index)
+const struct tdxsim_finding *reports_kept(struct checker *checker, size_t index)
 {
-    return index < checker->reports.kept_count ? &checker->reports.kept[index]->finding : NULL;
+    struct reports *reports = &checker->reports;
+
+    return index < reports->kept_count ? finding_of(reports, reports->kept[index]) : NULL;
+}
+
+void reports_open(struct checker *checker)
+{
+    checker->reports.last_waiting = &checker->reports.waiting;
+    pthread_mutex_init(&checker->reports.symbols_mutex, NULL);
 }
 
 void reports_forget(struct checker *checker)
@@ -225,4 +241,5 @@ void reports_close(struct checker *checker)
         free(mistake);
     }
     symbols_free(&reports->symbols);
+    pthread_mutex_destroy(&reports->symbols_mutex);
 }
