@@ -35,7 +35,7 @@ if(TDXSIM_LTO AND CMAKE_C_COMPILER_ID STREQUAL "GNU" AND CMAKE_BUILD_TYPE MATCHE
     separate_arguments(flags NATIVE_COMMAND "${CMAKE_C_FLAGS}")
     # Only the code that common calls go through takes part, which keeps that one step short.
     file(GLOB busy cpu/*.c mktme/lease.c mktme/map.c module/*.c module/mem/*.c module/mr/mrtd.c module/vp/*.c
-         seam/hw.c seam/transition.c sim/calls.c sim/perform.c sim/roster.c)
+         module/virt/vcpu_state.c seam/hw.c seam/transition.c sim/calls.c sim/perform.c sim/roster.c)
     set_source_files_properties(${busy} ${TDXSIM_ABI_SOURCES} PROPERTIES COMPILE_OPTIONS -flto)
     set(merge ${CMAKE_C_COMPILER} ${flags} -r -nostdlib -fPIC -flto=auto -flinker-output=nolto-rel)
 endif()

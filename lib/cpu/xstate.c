@@ -118,12 +118,13 @@ static bool all_or_none(uint64_t value, uint64_t group)
 
 enum tdxsim_result cpu_xsetbv(struct lp *lp, uint64_t value)
 {
+    const uint64_t groups = XCR0_MPX | XCR0_AVX512 | XCR0_AMX;
     bool valid = (value & XCR0_X87) && !(value & ~lp->machine->xcr0_supported) &&
-                 (!(value & XCR0_AVX) || (value & XCR0_SSE)) &&
-                 (!(value & XCR0_AVX512) || (value & XCR0_AVX)) &&
-                 all_or_none(value, XCR0_AVX512) && all_or_none(value, XCR0_MPX) &&
-                 all_or_none(value, XCR0_AMX);
+                 (value & (XCR0_SSE | XCR0_AVX)) != XCR0_AVX;
 
+    if (valid && (value & groups))
+        valid = (!(value & XCR0_AVX512) || (value & XCR0_AVX)) && all_or_none(value, XCR0_AVX512) &&
+                all_or_none(value, XCR0_MPX) && all_or_none(value, XCR0_AMX);
     if (unlikely(!valid))
         return lp_explain(lp, TDXSIM_GP, "XCR0 does not take the value {x}", value, 0);
     lp->state.xcr0 = value;

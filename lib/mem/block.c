@@ -8,16 +8,12 @@
 
 void mem_pattern_expand(void *to, const uint64_t pattern[2], size_t offset, size_t size)
 {
-    if (!pattern[0] && !pattern[1]) {
-        memset(to, 0, size);
-        return;
-    }
-
     const uint64_t twice[] = {pattern[0], pattern[1], pattern[0], pattern[1]};
     uint8_t turned[PATTERN_BYTES];
     uint8_t *out = to;
 
     memcpy(turned, (const uint8_t *)twice + offset % PATTERN_BYTES, PATTERN_BYTES);
+#pragma GCC unroll 8
     for (; size >= PATTERN_BYTES; size -= PATTERN_BYTES, out += PATTERN_BYTES)
         memcpy(out, turned, PATTERN_BYTES);
     memcpy(out, turned, size);

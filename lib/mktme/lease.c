@@ -3,45 +3,88 @@
 
 #define READ_AHEAD_PAGES 15
 
-static struct mktme_slot *evicted_from(struct mktme_port *port, const struct mktme_slot *slot)
+#define NO_PAGE UINT64_MAX
+
+void mktme_port_init(struct mktme_port *port, struct mktme *mktme, unsigned package)
 {
-    return &port->evicted[(size_t)(slot - port->slots) % MKTME_PORT_EVICTED];
+    memset(port, 0, sizeof(*port));
+    memset(port->open, UINT8_MAX, sizeof(port->open));
+    port->mktme = mktme;
+    port->generation = &mktme->mem.generation;
+    port->epoch = &mktme->mem.heap.pool.epoch;
+    port->package = package;
 }
 
-static bool test_afresh(struct mktme_port *port, struct mktme_slot *slot, bool write)
+static void close_slot(struct mktme_port *port, size_t slot)
 {
-    /* Read first: whatever voids the lease after the test below also ends this epoch. */
-    uint64_t epoch = atomic_load_explicit(port->epoch, memory_order_acquire);
+    port->open[false][slot] = port->open[true][slot] = NO_PAGE;
+}
 
-    if (!slot->lease.frame || !mktme_lease_readable(&slot->lease))
+void mktme_port_close_slots(struct mktme_port *port)
+{
+    /* Whatever voids a lease after it has been tested also ends the epoch that is read here. */
+    port->opened_in = atomic_load_explicit(port->epoch, memory_order_acquire);
+    for (size_t word = 0; word < COUNT_OF(port->ever_opened); word++) {
+        for (uint64_t left = port->ever_opened[word]; left; left &= left - 1)
+            close_slot(port, word * 64 + __builtin_ctzll(left));
+        port->ever_opened[word] = 0;
+    }
+}
+
+static uint64_t tag_of(uint64_t hpa)
+{
+    return hpa | (PAGE_BYTES - 1);
+}
+
+/* Moves a slot's lease to its spare, where it stays open if it was. */
+static void demote(struct mktme_port *port, size_t slot)
+{
+    size_t spare = mktme_spare_for(slot);
+
+    port->leases[spare] = port->leases[slot];
+    port->bias[spare] = port->bias[slot];
+    port->open[false][spare] = port->open[false][slot];
+    port->open[true][spare] = port->open[true][slot];
+    port->ever_opened[spare / 64] |= BIT(spare % 64);
+}
+
+static void install(struct mktme_port *port, struct mktme_lease lease)
+{
+    size_t slot = mktme_slot_of(lease.tag);
+
+    if (port->leases[slot].tag != lease.tag)
+        demote(port, slot);
+    port->leases[slot] = lease;
+    close_slot(port, slot);
+}
+
+/* Opens the page's own slot, if the port has a good lease for it. */
+static bool open_slot(struct mktme_port *port, uint64_t hpa, bool write)
+{
+    const size_t slot = mktme_slot_of(hpa);
+    const struct mktme_lease *lease = &port->leases[slot];
+
+    if (lease->tag != tag_of(hpa)) {
+        if (port->leases[mktme_spare_for(slot)].tag != tag_of(hpa))
+            return false;
+        install(port, port->leases[mktme_spare_for(slot)]);
+    }
+    mktme_port_catch_up(port);
+    if (!mktme_lease_readable(lease))
         return false;
 
-    bool writable = mktme_lease_writable(port, &slot->lease);
+    bool writable = mktme_lease_writable(port, lease);
 
-    slot->bias = (uintptr_t)mktme_lease_bytes(&slot->lease) - (slot->page << PAGE_SHIFT);
-    slot->good_in[false] = epoch;
-    slot->good_in[true] = writable ? epoch : 0;
+    port->ever_opened[slot / 64] |= BIT(slot % 64);
+    port->open[false][slot] = hpa >> PAGE_SHIFT;
+    port->open[true][slot] = writable ? hpa >> PAGE_SHIFT : NO_PAGE;
+    port->bias[slot] = (uintptr_t)mktme_lease_bytes(lease) - align_down(hpa, PAGE_BYTES);
     return writable || !write;
-}
-
-static inline struct mktme_slot *find_slot(struct mktme_port *port, uint64_t hpa, bool write)
-{
-    struct mktme_slot *slot = mktme_port_slot(port, hpa);
-
-    if (slot->page != hpa >> PAGE_SHIFT)
-        slot = evicted_from(port, slot);
-    if (slot->page != hpa >> PAGE_SHIFT)
-        return NULL;
-    if (slot->good_in[write] == atomic_load_explicit(port->epoch, memory_order_relaxed))
-        return slot;
-    return test_afresh(port, slot, write) ? slot : NULL;
 }
 
 uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write)
 {
-    const struct mktme_slot *slot = find_slot(port, hpa, write);
-
-    return slot ? (uint8_t *)(slot->bias + hpa) : NULL;
+    return open_slot(port, hpa, write) ? mktme_port_bytes(port, hpa) : NULL;
 }
 
 /* Other threads have the descriptor in their caches, so an equal value is not stored again. */
@@ -56,17 +99,14 @@ static uint64_t offer(const struct visit *visit, unsigned ahead, struct mem_fram
 {
     struct mktme_port *port = visit->agent->port;
     uint64_t hpa = visit->hpa + ahead * PAGE_BYTES;
-    struct mktme_slot *slot = mktme_port_slot(port, hpa);
     struct mktme_lease lease = {
-        .tag = hpa + PAGE_BYTES - 1,
+        .tag = tag_of(hpa),
         .page_ticket = ((visit->pa >> PAGE_SHIFT) + ahead) << STAMP_BITS,
         .stamp = &visit->slot->stamp,
         .frame = frame,
     };
 
-    if (slot->page != hpa >> PAGE_SHIFT)
-        *evicted_from(port, slot) = *slot;
-    *slot = (struct mktme_slot){.page = hpa >> PAGE_SHIFT, .lease = lease};
+    install(port, lease);
     return lease.page_ticket;
 }
 
@@ -85,8 +125,8 @@ void visit_grant_lease(const struct visit *visit, struct mem_frame *frame)
     const struct mktme *mktme = visit->agent->mktme;
     struct mktme_port *port = visit->agent->port;
     bool in_a_run = visit->lines == ALL_LINES &&
-                    mktme_port_slot(port, visit->hpa - 1)->lease.tag == visit->hpa - 1;
-    bool offered = mktme_port_slot(port, visit->hpa)->lease.frame == frame;
+                    port->leases[mktme_slot_of(visit->hpa - 1)].tag == visit->hpa - 1;
+    bool offered = port->leases[mktme_slot_of(visit->hpa)].frame == frame;
 
     if (visit->changed && !mktme->config.dirty_lines)
         publish(&frame->writable_in, mktme->mem.generation);
@@ -111,13 +151,11 @@ static void seek_lease(struct mktme_port *port, uint64_t hpa, bool write)
 
 bool mktme_lease(struct mktme_port *port, uint64_t hpa, bool write, struct mktme_lease *lease)
 {
-    const struct mktme_slot *slot = find_slot(port, hpa, write);
-
-    if (!slot) {
+    if (!open_slot(port, hpa, write)) {
         seek_lease(port, hpa, write);
-        slot = find_slot(port, hpa, write);
+        if (!open_slot(port, hpa, write))
+            return false;
     }
-    if (slot)
-        *lease = slot->lease;
-    return slot;
+    *lease = port->leases[mktme_slot_of(hpa)];
+    return true;
 }

@@ -106,15 +106,6 @@ void mktme_destroy(struct mktme *mktme)
     free(mktme);
 }
 
-void mktme_port_init(struct mktme_port *port, struct mktme *mktme, unsigned package)
-{
-    memset(port, 0, sizeof(*port));
-    port->mktme = mktme;
-    port->generation = &mktme->mem.generation;
-    port->epoch = &mktme->mem.heap.pool.epoch;
-    port->package = package;
-}
-
 unsigned mktme_keyid_of(const struct mktme *mktme, uint64_t hpa)
 {
     return keyid_of(mktme, hpa);

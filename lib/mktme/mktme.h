@@ -13,28 +13,7 @@
 
 #include <tdxsim/base.h>
 
-#include "mem/frame.h"
-
-struct mktme;
-
-enum mktme_result {
-    MKTME_OK,
-    MKTME_POISON,    /* The access consumed poison, old or new: a machine check. */
-    MKTME_NO_MEMORY, /* The process is out of memory. */
-    MKTME_REFUSED,   /* DMA with a private KeyID, or an argument that the function rules out. */
-};
-
-enum mktme_poison_cause {
-    MKTME_WAS_POISONED, /* The line held poison already. */
-    MKTME_NOT_OWNED,    /* New poison: a private KeyID read a line that a shared one wrote. */
-    MKTME_BAD_MAC,      /* New poison: another key wrote the line, or it was tampered with. */
-};
-
-struct mktme_fault {
-    enum mktme_result result;
-    enum mktme_poison_cause cause; /* For MKTME_POISON, as is `hpa`. */
-    uint64_t hpa;                  /* Of the line. */
-};
+#include "mktme/port.h"
 
 /* ---- The platform ---- */
 
@@ -87,69 +66,6 @@ unsigned mktme_home_package(const struct mktme *mktme, uint64_t pa);
 /* Host memory that holds pages and their metadata now, snapshots included. */
 size_t mktme_footprint(struct mktme *mktme);
 
-/* ---- Leases: cached pointers that know when they are void ---- */
-
-struct mktme_lease {
-    uint64_t tag;                  /* The page's last hpa. */
-    uint64_t page_ticket;          /* The frame's ticket, but for the stamp. */
-    const _Atomic uint32_t *stamp; /* The KeyID's entry in the key table. */
-    struct mem_frame *frame;
-};
-
-/* A lease in a port, with the answer that it gave when it was last tested. */
-struct mktme_slot {
-    uint64_t page;       /* The hpa of the page, shifted down. */
-    uint64_t good_in[2]; /* The epoch in which it was found good: for loads, and for stores. */
-    uintptr_t bias;      /* Turns an hpa in the page into a pointer. */
-    struct mktme_lease lease;
-};
-
-#define MKTME_SLOT_BITS    8
-#define MKTME_PORT_SLOTS   (1U << MKTME_SLOT_BITS)
-#define MKTME_PORT_EVICTED 64U
-
-/* One LP's way to memory. It is no part of a snapshot, and needs no flush after one or PCONFIG. */
-struct mktme_port {
-    struct mktme *mktme;
-    const uint64_t *generation;
-    const _Atomic uint64_t *epoch; /* While it stands still, a good lease stays good. */
-    struct mktme_hold *holds;
-    unsigned package;
-    struct mktme_fault fault; /* Why the latest access that failed did so. */
-    struct mktme_slot slots[MKTME_PORT_SLOTS];
-    struct mktme_slot evicted[MKTME_PORT_EVICTED]; /* For two pages that share a slot. */
-};
-
-void mktme_port_init(struct mktme_port *port, struct mktme *mktme, unsigned package);
-
-/*
- * Fills `lease` and returns true if every line of the page can be loaded (with `write`: and stored)
- * through a plain pointer. It never generates poison. On false, use mktme_read() and mktme_write():
- * that is always so in eager mode and for pinned pages, and for stores when dirty lines are on.
- * Keep a lease as long as you like, and test it with one of the two functions below before use.
- */
-bool mktme_lease(struct mktme_port *port, uint64_t hpa, bool write, struct mktme_lease *lease);
-
-static inline bool mktme_lease_readable(const struct mktme_lease *lease)
-{
-    return atomic_load_explicit(&lease->frame->ticket, memory_order_acquire) ==
-           lease->page_ticket + atomic_load_explicit(lease->stamp, memory_order_relaxed);
-}
-
-static inline bool mktme_lease_writable(const struct mktme_port *port,
-                                        const struct mktme_lease *lease)
-{
-    return mktme_lease_readable(lease) &&
-           atomic_load_explicit(&lease->frame->writable_in, memory_order_acquire) ==
-               *port->generation;
-}
-
-/* The first byte of the page. */
-static inline uint8_t *mktme_lease_bytes(const struct mktme_lease *lease)
-{
-    return lease->frame->bytes;
-}
-
 /* ---- The slow halves of the inline functions below. Call those instead. ---- */
 
 enum mktme_access {
@@ -164,35 +80,6 @@ enum mktme_result mktme_read_slow(struct mktme_port *port, uint64_t hpa, void *t
 enum mktme_result mktme_write_slow(struct mktme_port *port, uint64_t hpa, const void *from,
                                    size_t size);
 void mktme_release_slow(struct mktme_port *port);
-
-/* Like a hit, but it looks further and tests a lease afresh. NULL if the port has no good one. */
-uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write);
-
-/* Hashed, since tables that are used together tend to start at equally aligned addresses. */
-static inline struct mktme_slot *mktme_port_slot(struct mktme_port *port, uint64_t hpa)
-{
-    uint32_t hash = (uint32_t)(hpa >> PAGE_SHIFT) * UINT32_C(0x61c88647);
-
-    return &port->slots[hash >> (32 - MKTME_SLOT_BITS)];
-}
-
-static inline bool mktme_port_hit(struct mktme_port *port, uint64_t hpa, bool write)
-{
-    const struct mktme_slot *slot = mktme_port_slot(port, hpa);
-
-    return likely(slot->page == hpa >> PAGE_SHIFT) &&
-           likely(slot->good_in[write] == atomic_load_explicit(port->epoch, memory_order_relaxed));
-}
-
-/* Follows a hit. */
-static inline uint8_t *mktme_port_bytes(struct mktme_port *port, uint64_t hpa)
-{
-    uint8_t *bytes = (uint8_t *)(mktme_port_slot(port, hpa)->bias + hpa);
-
-    if (!bytes)
-        __builtin_unreachable(); /* Spares callers their test for failure. */
-    return bytes;
-}
 
 static inline bool mktme_within_page(uint64_t hpa, size_t size)
 {

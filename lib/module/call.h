@@ -97,6 +97,14 @@ static inline void call_hold(struct call *c, void *word, call_release_fn *releas
 /* Releases the newest hold on `word` before the call ends. */
 void call_release(struct call *c, const void *word);
 
+/* Releases the hold that was taken last. */
+static inline void call_release_newest(struct call *c)
+{
+    const struct call_record *record = --c->unused;
+
+    record->release(c, record->word);
+}
+
 /* Changes how the newest hold on `word` is released. */
 void call_amend(struct call *c, const void *word, call_release_fn *release);
 
@@ -112,12 +120,15 @@ static inline unsigned call_mark(const struct call *c)
 static inline void call_unwind(struct call *c, unsigned mark)
 {
     struct call_record *record = c->unused;
+    struct call_record *first = c->held + mark;
 
-    while (record > c->held + mark) {
+    if (record <= first)
+        return;
+    c->unused = first;
+    do {
         record--;
         record->release(c, record->word);
-    }
-    c->unused = record;
+    } while (record != first);
 }
 
 /* Drops every record: the holds outlive the call. */

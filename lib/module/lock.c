@@ -91,7 +91,7 @@ tdx_status lock_upgrade_as_host(struct call *c, struct priority_lock *lock, uint
                    (struct attempt){LOCK_BY_HOST, LOCK_EXCLUSIVE, LOCK_READER, operand});
 }
 
-void lock_release(struct call *c, void *word)
+APART void lock_release(struct call *c, void *word)
 {
     struct lock *lock = word;
     /* A holder sees the writer bit only if it is the writer. */

@@ -38,12 +38,21 @@ struct priority_lock {
 #define LOCK_READER        0x0004U
 #define LOCK_READERS       0xfffcU
 
-/* Ends one hold, in either mode, that the call has no record of: one that an earlier call kept. */
+/* Ends one hold, in either mode. */
 void lock_release(struct call *c, void *word);
 
 /* The same where the mode is known and nobody listens to hints. */
 void lock_release_shared(struct call *c, void *word);
 void lock_release_exclusive(struct call *c, void *word);
+
+/* Ends a shared hold that an earlier call kept. */
+static inline void lock_release_kept(struct call *c, struct priority_lock *lock)
+{
+    if (unlikely(c->hw->lock_hints))
+        lock_release(c, lock);
+    else
+        lock_release_shared(c, lock);
+}
 
 enum lock_contender {
     LOCK_BY_ANYONE,

@@ -3,15 +3,14 @@
 #include "module/pamt_tree.h"
 #include "module/td.h"
 
-/* TDMRs are sorted and disjoint. */
+/* TDMRs are sorted and disjoint, and are there by the time that any leaf names a page. */
 static inline const struct tdmr_span *first_ending_above(const struct call *c, uint64_t gib)
 {
     const struct tdmr_span *tdmr = c->global->tdmrs;
 
-    for (const struct tdmr_span *end = tdmr + c->global->tdmr_count; tdmr < end; tdmr++)
-        if (gib < tdmr->end)
-            return tdmr;
-    return NULL;
+    while (gib >= tdmr->end)
+        tdmr++;
+    return tdmr;
 }
 
 static inline const struct tdmr_span *find_tdmr(const struct call *c, uint64_t hpa)
@@ -19,7 +18,7 @@ static inline const struct tdmr_span *find_tdmr(const struct call *c, uint64_t h
     const uint64_t gib = hpa / GIB;
     const struct tdmr_span *tdmr = first_ending_above(c, gib);
 
-    return tdmr && gib >= tdmr->base && gib < tdmr->ready_end ? tdmr : NULL;
+    return gib >= tdmr->base && gib < tdmr->ready_end ? tdmr : NULL;
 }
 
 const struct tdmr_span *pamt_find_tdmr(const struct call *c, uint64_t hpa)
@@ -31,7 +30,7 @@ APART static tdx_status refuse_range(struct call *c, uint64_t hpa, uint32_t oper
 {
     const struct tdmr_span *tdmr = first_ending_above(c, hpa / GIB);
 
-    if (tdmr && hpa / GIB >= tdmr->base)
+    if (tdmr->end != TDMR_SPAN_END.end && hpa / GIB >= tdmr->base)
         return REFUSE(c, TDX_OPERAND_ADDR_RANGE_ERROR | operand,
                       "page {x} in {operand} is beyond {x}, where TDH.SYS.TDMR.INIT has got to",
                       hpa, operand, tdmr->ready_end * GIB);
@@ -97,8 +96,10 @@ static tdx_status walk(struct call *c, struct page *page, uint64_t hpa, unsigned
     if (unlikely(level == PAGE_2M || pamt_type(middle) != (dynamic ? PT_PAMT : PT_NDA)))
         return stop_at(c, page, (struct page){hpa, PAGE_2M, middle}, mode, operand);
 
-    *page = dynamic ? (struct page){hpa, PAGE_4K, node_child(c, middle, hpa), middle}
-                    : (struct page){hpa, PAGE_4K, array_entry(c, tdmr, hpa, PAGE_4K)};
+    page->hpa = hpa;
+    page->level = PAGE_4K;
+    page->counter = dynamic ? middle : NULL;
+    page->entry = dynamic ? node_child(c, middle, hpa) : array_entry(c, tdmr, hpa, PAGE_4K);
     return lock_acquire(c, &page->entry->lock.lock, who, mode, operand);
 }
 
@@ -121,10 +122,11 @@ tdx_status pamt_check_type(struct call *c, const struct page *page, unsigned typ
     return TDX_SUCCESS;
 }
 
-APART static tdx_status check_found(struct call *c, struct page found, unsigned level,
-                                    unsigned type, uint32_t operand)
+APART static tdx_status check_found(struct call *c, uint64_t hpa, unsigned found_level,
+                                    struct pamt_entry *entry, unsigned level, unsigned type,
+                                    uint32_t operand)
 {
-    const struct page *page = &found;
+    const struct page *page = &(struct page){hpa, found_level, entry};
 
     if (page->level == level)
         return pamt_check_type(c, page, type, operand);
@@ -149,7 +151,7 @@ static inline tdx_status lock_explicit(struct call *c, struct page *page, uint64
     if (likely(status == TDX_SUCCESS) &&
         unlikely(page->level != level || page_type(page) != type || page->counter ||
                  (level != PAGE_4K && c->global->dynamic_pamt)))
-        status = check_found(c, *page, level, type, operand);
+        status = check_found(c, hpa, page->level, page->entry, level, type, operand);
     if (unlikely(status != TDX_SUCCESS))
         call_unwind(c, mark - c->held);
     return status;
@@ -167,14 +169,17 @@ tdx_status page_lock_as_guest(struct call *c, struct page *page, uint64_t hpa, u
     return lock_explicit(c, page, hpa, PAGE_4K, type, LOCK_SHARED, operand, LOCK_BY_GUEST);
 }
 
-void page_release_kept(struct call *c, uint64_t hpa)
+void page_release_kept(struct call *c, uint64_t hpa, bool implicit)
 {
-    const struct tdmr_span *tdmr = find_tdmr(c, hpa);
-    struct pamt_entry *middle = array_entry(c, tdmr, hpa, PAGE_2M);
+    const struct tdmr_span *tdmr = first_ending_above(c, hpa / GIB);
+    struct pamt_entry *middle =
+        !implicit || c->global->dynamic_pamt ? array_entry(c, tdmr, hpa, PAGE_2M) : NULL;
 
-    lock_release(c, &small_entry(c, tdmr, middle, hpa)->lock);
-    lock_release(c, &middle->lock);
-    lock_release(c, &array_entry(c, tdmr, hpa, PAGE_1G)->lock);
+    lock_release_kept(c, &small_entry(c, tdmr, middle, hpa)->lock);
+    if (implicit)
+        return;
+    lock_release_kept(c, &middle->lock);
+    lock_release_kept(c, &array_entry(c, tdmr, hpa, PAGE_1G)->lock);
 }
 
 /* The index of the first page in 2 MiB that is not free, or PAMT_FANOUT. */

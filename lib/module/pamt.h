@@ -84,8 +84,8 @@ tdx_status page_lock_as_guest(struct call *c, struct page *page, uint64_t hpa, u
 tdx_status page_lock_free(struct call *c, struct page *page, uint64_t hpa, unsigned level,
                           uint32_t operand);
 
-/* Ends a shared page_lock() that an earlier call kept. */
-void page_release_kept(struct call *c, uint64_t hpa);
+/* Ends a shared page_lock() or page_lock_implicit() of 4 KiB that an earlier call kept. */
+void page_release_kept(struct call *c, uint64_t hpa, bool implicit);
 
 /* ---- Implicit pages. A KeyID in `hpa` is ignored, and a page that is not in use is fatal. ---- */
 

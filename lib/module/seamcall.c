@@ -89,7 +89,7 @@ RARE static tdx_status check_module_state(struct call *c, unsigned state, unsign
 }
 
 /* Sets c->leaf and c->version, if RAX names a leaf that may run now. */
-static inline tdx_status select_leaf(struct call *c)
+APART static tdx_status check_leaf(struct call *c)
 {
     const uint64_t rax = c->in.rax;
     const struct abi_leaf *leaf = abi_host_leaf(field_get(rax, RAX_LEAF));
@@ -110,6 +110,17 @@ static inline tdx_status select_leaf(struct call *c)
         return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_RAX, "this module has no SEAMCALL leaf {d}",
                       field_get(rax, RAX_LEAF));
     c->leaf = leaf;
+    return TDX_SUCCESS;
+}
+
+static inline tdx_status select_leaf(struct call *c)
+{
+    const uint64_t rax = c->in.rax;
+
+    if (unlikely(rax >= ABI_HOST_LEAF_LIMIT || !abi_host_leaves[rax].handler ||
+                 abi_host_leaves[rax].extension || c->global->sys_state != SYS_READY))
+        return check_leaf(c);
+    c->leaf = &abi_host_leaves[rax];
     return TDX_SUCCESS;
 }
 

@@ -23,10 +23,13 @@ enum sys_state {
 /* What a PAMT walk needs of a TDMR. Addresses within it are counted in GiB. */
 struct tdmr_span {
     uint32_t base;
-    uint32_t end;
     _Atomic uint32_t ready_end; /* TDH.SYS.TDMR.INIT has finished everything below. */
-    uint64_t origin[3];         /* By level: where the entry of address 0 would lie. */
+    uint64_t end;
+    uint64_t origin[3]; /* By level: where the entry of address 0 would lie. */
 };
+
+/* Lies above every address. */
+#define TDMR_SPAN_END ((struct tdmr_span){.base = UINT32_MAX, .end = UINT64_MAX})
 
 /* The first global page. Hot paths only read it. */
 struct module_global {
@@ -53,8 +56,8 @@ struct module_global {
     uint8_t update_compatibility; /* Work that another version began is checked, not trusted. */
     uint16_t hkid;
     uint32_t tdmr_count;
-    uint64_t hkid_bits; /* `hkid`, in its place in an HPA. */
-    struct tdmr_span tdmrs[MAX_TDMRS];
+    uint64_t hkid_bits;                    /* `hkid`, in its place in an HPA. */
+    struct tdmr_span tdmrs[MAX_TDMRS + 1]; /* After the last comes TDMR_SPAN_END. */
 
     struct cpu_caps caps;
 

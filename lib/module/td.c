@@ -43,14 +43,6 @@ tdx_status td_lock_owner(struct call *c, struct td *td, const struct page *child
     return TDX_SUCCESS;
 }
 
-void td_release_kept(struct call *c, const struct td *td)
-{
-    struct page page;
-
-    page_find(c, &page, td->hpa, PAGE_4K);
-    lock_release(c, &page.entry->lock);
-}
-
 void td_view(struct call *c, struct td *td, uint64_t hpa)
 {
     map_tdr(c, td, hpa, NULL);

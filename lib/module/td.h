@@ -25,9 +25,6 @@ tdx_status td_lock_as_guest(struct call *c, struct td *td, uint64_t hpa, uint32_
 tdx_status td_lock_owner(struct call *c, struct td *td, const struct page *child,
                          enum lock_mode mode);
 
-/* Ends a shared td_lock_owner() that an earlier call kept. */
-void td_release_kept(struct call *c, const struct td *td);
-
 /* ---- Step 2: check the state and map the TDCS ---- */
 
 /* Two of the checks that make up the next functions, for leaves that order them differently. */

@@ -14,7 +14,7 @@ _Static_assert(HW_NOTE_ARGS == LP_NOTE_ARGS, "a note is copied whole");
 RARE _Noreturn void hw_shutdown(struct lp *lp)
 {
     lp->state.mode = LP_SEAM_ROOT;
-    UNWIND_TO(*lp->seam->unwind);
+    UNWIND_TO(lp->seam->unwind);
 }
 
 /* A machine check shuts SEAM down with no handler. A failed VMX instruction counts as #UD. */
@@ -36,6 +36,13 @@ static void require(struct lp *lp, enum tdxsim_result result)
 {
     if (unlikely(result != TDXSIM_OK))
         fault(lp, result);
+}
+
+/* For an instruction that may have changed what a page's lines load as. */
+static void require_and_catch_up(struct lp *lp, enum tdxsim_result result)
+{
+    mktme_port_catch_up(&lp->port);
+    require(lp, result);
 }
 
 /* For the hw_try_ forms, which report what a handler could recover from. */
@@ -63,31 +70,53 @@ void hw_lock_hint(struct lp *lp, enum hw_lock_event event, const struct hw_lock 
 
     if (observer->lock)
         observer->lock(observer->context, lp, event, lock);
+    mktme_port_catch_up(&lp->port);
 }
 
-/* ---- Memory. The slow halves stand apart so that the fast ones need no stack frame. ---- */
+/*
+ * ---- Memory ----
+ *
+ * The port catches up as the module is entered, after each instruction that can change a page's key
+ * or leave poison, and wherever the scheduler may have let others run. So a mapping need not ask.
+ * What another thread does to memory meanwhile takes effect at the next of those points.
+ */
 
 APART static void *map_slowly(struct lp *lp, uint64_t hpa, size_t size, enum mktme_access access)
 {
     void *bytes = mktme_map_slow(&lp->port, hpa, size, access);
 
+    mktme_port_catch_up(&lp->port);
     if (!bytes)
         fault(lp, mca_consume(lp, false));
     return bytes;
 }
 
+APART static const void *missed_ro(struct lp *lp, uint64_t hpa, size_t size)
+{
+    const void *bytes = mktme_port_try_spare(&lp->port, hpa, false);
+
+    return bytes ? bytes : map_slowly(lp, hpa, size, MKTME_LOAD);
+}
+
+APART static void *missed_rw(struct lp *lp, uint64_t hpa, size_t size)
+{
+    void *bytes = mktme_port_try_spare(&lp->port, hpa, true);
+
+    return bytes ? bytes : map_slowly(lp, hpa, size, MKTME_UPDATE);
+}
+
 const void *hw_map_ro(struct lp *lp, uint64_t hpa, size_t size)
 {
-    if (mktme_port_hit(&lp->port, hpa, false))
+    if (mktme_port_was_open(&lp->port, hpa, false))
         return mktme_port_bytes(&lp->port, hpa);
-    return map_slowly(lp, hpa, size, MKTME_LOAD);
+    return missed_ro(lp, hpa, size);
 }
 
 void *hw_map_rw(struct lp *lp, uint64_t hpa, size_t size)
 {
-    if (mktme_port_hit(&lp->port, hpa, true))
+    if (mktme_port_was_open(&lp->port, hpa, true))
         return mktme_port_bytes(&lp->port, hpa);
-    return map_slowly(lp, hpa, size, MKTME_UPDATE);
+    return missed_rw(lp, hpa, size);
 }
 
 const void *hw_glance(struct lp *lp, uint64_t page_hpa)
@@ -97,26 +126,23 @@ const void *hw_glance(struct lp *lp, uint64_t page_hpa)
 
 void *hw_map_overwrite(struct lp *lp, uint64_t page_hpa)
 {
-    void *bytes = mktme_map_overwrite(&lp->port, page_hpa);
-
-    if (unlikely(!bytes))
-        fault(lp, mca_consume(lp, false));
-    return bytes;
+    return map_slowly(lp, page_hpa, PAGE_BYTES, MKTME_OVERWRITE);
 }
 
 void hw_fill(struct lp *lp, uint64_t hpa, uint64_t size, uint64_t low, uint64_t high)
 {
-    require(lp, mca_check(lp, mktme_fill(&lp->port, hpa, size, low, high)));
+    require_and_catch_up(lp, mca_check(lp, mktme_fill(&lp->port, hpa, size, low, high)));
 }
 
 void hw_copy_page(struct lp *lp, uint64_t to_hpa, uint64_t from_hpa)
 {
-    require(lp, mca_check(lp, mktme_copy_page(&lp->port, to_hpa, from_hpa)));
+    require_and_catch_up(lp, mca_check(lp, mktme_copy_page(&lp->port, to_hpa, from_hpa)));
 }
 
 void hw_clflush(struct lp *lp, uint64_t hpa, uint64_t size)
 {
     cpu_clflush(lp, hpa, size);
+    mktme_port_catch_up(&lp->port);
 }
 
 /* ---- Registers ---- */
@@ -145,6 +171,7 @@ APART static bool wrmsr_slowly(struct lp *lp, uint32_t msr, uint64_t value, bool
 {
     enum tdxsim_result result = cpu_wrmsr(lp, msr, value);
 
+    mktme_port_catch_up(&lp->port); /* One MSR writes caches back. */
     if (must_succeed)
         require(lp, result);
     return result == TDXSIM_OK;
@@ -198,10 +225,7 @@ uint64_t hw_get(struct lp *lp, enum hw_register reg)
 
 APART static void set_checked(struct lp *lp, enum hw_register reg, uint64_t value)
 {
-    if (reg == HW_DR6)
-        require(lp, cpu_set_dr6(lp, value));
-    else
-        require(lp, reg == HW_XCR0 ? cpu_xsetbv(lp, value) : cpu_set_cr8(lp, value));
+    require(lp, reg == HW_DR6 ? cpu_set_dr6(lp, value) : cpu_set_cr8(lp, value));
 }
 
 void hw_set(struct lp *lp, enum hw_register reg, uint64_t value)
@@ -210,7 +234,9 @@ void hw_set(struct lp *lp, enum hw_register reg, uint64_t value)
         lp->state.dr[reg - HW_DR0] = value;
     else if (reg == HW_CR2)
         lp->state.cr2 = value;
-    else if (reg == HW_CR8 || value != (reg == HW_DR6 ? lp->state.dr6 : lp->state.xcr0))
+    else if (reg == HW_XCR0)
+        require(lp, value == lp->state.xcr0 ? TDXSIM_OK : cpu_xsetbv(lp, value));
+    else if (reg == HW_CR8 || value != lp->state.dr6)
         set_checked(lp, reg, value);
 }
 
@@ -302,7 +328,7 @@ void hw_vmptrld_seam(struct lp *lp)
 
 void hw_vmclear(struct lp *lp, uint64_t hpa)
 {
-    require(lp, cpu_vmclear(lp, hpa));
+    require_and_catch_up(lp, cpu_vmclear(lp, hpa));
 }
 
 void hw_invept(struct lp *lp, unsigned type, uint64_t eptp)
@@ -338,7 +364,7 @@ uint64_t hw_pconfig(struct lp *lp, uint16_t keyid, uint32_t control, const uint8
 
     memcpy(program.data_key, data_key, sizeof(program.data_key));
     memcpy(program.tweak_key, tweak_key, sizeof(program.tweak_key));
-    require(lp, cpu_pconfig(lp, &program, &status));
+    require_and_catch_up(lp, cpu_pconfig(lp, &program, &status));
     return status;
 }
 

@@ -50,7 +50,7 @@ struct seam_state {
 
 struct seam_lp {
     alignas(LINE_BYTES) struct hw_context context;
-    jmp_buf *unwind;
+    jmp_buf unwind;
     enum tdxsim_result failure; /* Why the core stopped short, if it did. */
     bool in_exception;
     struct gcm_unit *gcm; /* Made at its first use. It carries nothing from one call to the next. */

@@ -62,42 +62,54 @@ void seam_core_fail(struct lp *lp, const char *format, ...)
     lp->seam->failure = TDXSIM_E_MODULE;
 }
 
-static void enter_core(struct lp *lp, const struct seam_state *state)
+/* A function of its own, since a compiler keeps nothing in registers around an unwind point. */
+APART static void enter_core(struct lp *lp, void (*entry)(struct lp *lp))
 {
-    const struct seam_core *core = state->core;
+    mktme_port_catch_up(&lp->port);
+    if (UNWIND_POINT(lp->seam->unwind) == 0)
+        entry(lp);
+}
 
-    if (lp->state.mode == LP_SEAM_ROOT) {
-        if (unlikely(lp->state.module_epoch != state->module_epoch)) {
-            lp->state.module_epoch = state->module_epoch;
-            if (core->start_lp)
-                core->start_lp(lp);
-        }
-        core->seamcall(lp);
-    }
-    while (lp->state.mode == LP_EXITING) {
-        lp->state.mode = LP_SEAM_ROOT;
-        if (unlikely(++lp->progress.vm_exits > MAX_EXITS_IN_A_ROW)) {
-            lp_explain(lp, TDXSIM_SHUTDOWN, "{d} VM entries in a row each ended in a VM exit",
-                       MAX_EXITS_IN_A_ROW, 0);
-            return;
-        }
-        core->vm_exit(lp);
-    }
+RARE static void start_lp(struct lp *lp, const struct seam_state *state)
+{
+    lp->state.module_epoch = state->module_epoch;
+    if (state->core->start_lp)
+        enter_core(lp, state->core->start_lp);
 }
 
 /* Runs the module until the host or a guest has the LP. False if it stopped short of that. */
-static bool run_module(struct lp *lp)
+static bool run_module(struct lp *lp, const struct seam_state *state)
 {
     struct seam_lp *own = lp->seam;
-    jmp_buf unwind;
 
     own->context.lock_hints = lp->machine->observer.lock != NULL;
     own->failure = TDXSIM_OK;
-    own->unwind = &unwind;
-    if (UNWIND_POINT(unwind) == 0)
-        enter_core(lp, &lp->machine->seam->state);
-    own->unwind = NULL;
+    if (lp->state.mode == LP_SEAM_ROOT) {
+        if (unlikely(lp->state.module_epoch != state->module_epoch))
+            start_lp(lp, state);
+        enter_core(lp, state->core->seamcall);
+    }
+    while (lp->state.mode == LP_EXITING) {
+        lp->state.mode = LP_SEAM_ROOT;
+        if (unlikely(++lp->progress.vm_exits > MAX_EXITS_IN_A_ROW))
+            lp_explain(lp, TDXSIM_SHUTDOWN, "{d} VM entries in a row each ended in a VM exit",
+                       MAX_EXITS_IN_A_ROW, 0);
+        else
+            enter_core(lp, state->core->vm_exit);
+    }
     return lp->state.mode != LP_SEAM_ROOT;
+}
+
+/* The CPU knows more of why the TD exits, such as the line that was poisoned, than the module can.
+ */
+APART static bool run_module_keeping_note(struct lp *lp)
+{
+    struct lp_note cause = lp->note;
+    bool finished = run_module(lp, &lp->machine->seam->state);
+
+    if (finished && lp->state.mode == LP_HOST)
+        lp->note = cause;
+    return finished;
 }
 
 static void give_registers(const struct lp *lp, struct tdxsim_regs *regs)
@@ -173,7 +185,7 @@ enum tdxsim_result seam_seamcall(struct lp *lp, struct tdxsim_regs *regs)
         return vmfail(lp, state);
 
     exit_from_host(lp, regs);
-    if (unlikely(!run_module(lp)))
+    if (unlikely(!run_module(lp, state)))
         return shut_down(lp, lp->seam->failure);
     give_registers(lp, regs);
     return lp_finish(lp, lp->state.mode == LP_HOST ? TDXSIM_OK : TDXSIM_ENTERED);
@@ -197,7 +209,8 @@ enum tdxsim_result seam_step(struct lp *lp, const struct tdxsim_insn *insn,
     if (lp->state.mode == LP_EXITING) {
         uint64_t rip = lp->state.guest_rip;
 
-        if (unlikely(!run_module(lp)))
+        if (unlikely(lp->note.format ? !run_module_keeping_note(lp)
+                                     : !run_module(lp, &lp->machine->seam->state)))
             return shut_down(lp, lp->seam->failure);
         if (lp->state.mode == LP_HOST)
             result = TDXSIM_EXITED;

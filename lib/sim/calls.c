@@ -51,13 +51,21 @@ enum tdxsim_result sim_seamcall(struct tdxsim *sim, struct lp *lp, struct tdxsim
     return result;
 }
 
+static bool needs_explaining(const struct tdxsim_insn *insn, const struct tdxsim_regs *regs,
+                             enum tdxsim_result result)
+{
+    if (result == TDXSIM_OK)
+        return insn->op == TDXSIM_OP_TDCALL && regs->rax != TDXSIM_TDX_SUCCESS;
+    return result == TDXSIM_EXITED ? regs->rax != TDXSIM_REASON_TDCALL : result != TDXSIM_ENTERED;
+}
+
 enum tdxsim_result sim_step(struct tdxsim *sim, struct lp *lp, const struct tdxsim_insn *insn,
                             struct tdxsim_regs *regs)
 {
     enum tdxsim_result result = seam_step(lp, insn, regs);
 
     note_exit(&sim->lps[lp->index], lp);
-    if (result == TDXSIM_OK ? insn->op == TDXSIM_OP_TDCALL && regs->rax : result != TDXSIM_ENTERED)
+    if (needs_explaining(insn, regs, result))
         caller_remember(sim, lp, result);
     return result;
 }

@@ -144,17 +144,14 @@ APART static void follow(struct tdxsim *sim, uint64_t leaf, uint64_t rcx, uint64
 
 void roster_follow(struct tdxsim *sim, struct roster_call call)
 {
-    switch (call.leaf) {
-    case TDXSIM_TDH_VP_CREATE:
-    case TDXSIM_TDH_VP_INIT:
-    case TDXSIM_TDH_IMPORT_STATE_VP:
-    case TDXSIM_TDH_MEM_TRACK:
-    case TDXSIM_TDH_PHYMEM_PAGE_RECLAIM:
+    static const bool matters[] = {
+        [TDXSIM_TDH_VP_CREATE] = true,           [TDXSIM_TDH_VP_INIT] = true,
+        [TDXSIM_TDH_IMPORT_STATE_VP] = true,     [TDXSIM_TDH_MEM_TRACK] = true,
+        [TDXSIM_TDH_PHYMEM_PAGE_RECLAIM] = true,
+    };
+
+    if (call.leaf < COUNT_OF(matters) && unlikely(matters[call.leaf]))
         follow(sim, call.leaf, call.rcx, call.rdx);
-        break;
-    default:
-        break;
-    }
 }
 
 APART void roster_explain(struct tdxsim *sim, struct roster_call call, uint64_t status, char *text,

@@ -97,8 +97,9 @@ void world_enter(struct world *world, unsigned vcpu, unsigned lp)
 void world_leave(struct world *world, unsigned lp)
 {
     const struct tdxsim_insn interrupt =
-        TDXSIM_INSN(.op = TDXSIM_OP_VMEXIT,
-                    .exit = {.reason = EXIT_REASON_INTERRUPT, .intr_info = EXIT_INFO_TIMER});
+        TDXSIM_INSN(.op = TDXSIM_OP_VMEXIT, .exit = {.reason = EXIT_REASON_INTERRUPT,
+                                                     .intr_info = EXIT_INFO_TIMER,
+                                                     .retired = 1000});
 
     assert_result(world->sim, tdxsim_step(world->sim, lp, &interrupt, REGS(0)), TDXSIM_EXITED);
 }

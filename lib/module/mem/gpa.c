@@ -29,7 +29,10 @@ bool gpa_is_valid(const struct td *td, uint64_t gpa)
 
 bool gpa_is_private(const struct td *td, uint64_t gpa)
 {
-    return !gpa_is_shared(td, gpa) && gpa_is_valid(td, gpa);
+    /* A virtual MAXPA of 0 wraps around, to no limit. */
+    uint8_t top_bit = td->tdcs->virt_maxpa - 1;
+
+    return gpa >> 1 >> min_u64(gpa_width(td) - 2, top_bit) == 0;
 }
 
 bool gpa_has_reserved_bits(const struct td *td, uint64_t gpa)
@@ -46,13 +49,19 @@ tdx_status gpa_check_valid(struct call *c, const struct td *td, uint64_t gpa, ui
     return TDX_SUCCESS;
 }
 
-tdx_status gpa_check_private(struct call *c, const struct td *td, uint64_t gpa, uint32_t operand)
+RARE static tdx_status refuse_as_private(struct call *c, const struct td *td, uint64_t gpa,
+                                         uint32_t operand)
 {
     if (gpa_is_shared(td, gpa))
         return REFUSE(c, TDX_OPERAND_INVALID | operand,
                       "GPA {x} in {operand} must be private, but has the shared bit, {d}, set", gpa,
                       operand, gpa_width(td) - 1);
     return gpa_check_valid(c, td, gpa, operand);
+}
+
+tdx_status gpa_check_private(struct call *c, const struct td *td, uint64_t gpa, uint32_t operand)
+{
+    return likely(gpa_is_private(td, gpa)) ? TDX_SUCCESS : refuse_as_private(c, td, gpa, operand);
 }
 
 tdx_status gpa_check_mapping(struct call *c, const struct td *td, unsigned min_level,

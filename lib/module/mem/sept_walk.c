@@ -3,6 +3,7 @@
 #include "module/mem/ept_format.h"
 #include "module/mem/sept.h"
 
+#define INDEX_BITS               9
 #define FATAL_WALK_MISCONFIGURED 18
 
 /* Under this mask, an entry that leads on to a table in the usual way is EPT_RWX. */
@@ -49,13 +50,15 @@ static bool walk(struct call *c, const struct td *td, unsigned level, bool pass_
 {
     const uint64_t keyid = td_hpa(c, td, 0);
     const uint64_t address = EPT_ADDRESS & ~c->global->hkid_mask;
-    const uint64_t gpa = entry->gpa;
     uint64_t pointer = td_sept_root_hpa(td, entry->vm);
+    unsigned at = sept_top_level(td);
     uint64_t slot_hpa;
-    unsigned at;
 
-    for (at = sept_top_level(td);; at--) {
-        slot_hpa = ((pointer & address) | keyid) + septe_slot_hpa(0, at, gpa);
+    /* Each level's index comes to the top in its turn. */
+    for (uint64_t indexes = entry->gpa << (64 - PAGE_SHIFT - INDEX_BITS * (at + 1));;
+         indexes <<= INDEX_BITS, at--) {
+        slot_hpa =
+            ((pointer & address) | keyid) + (indexes >> (64 - INDEX_BITS)) * sizeof(uint64_t);
         if (at <= level)
             break;
 
@@ -63,9 +66,10 @@ static bool walk(struct call *c, const struct td *td, unsigned level, bool pass_
 
         pointer = atomic_load(slot);
         if (unlikely((pointer & TABLE_ENTRY_MASK) != EPT_RWX) &&
-            ends_walk(
-                c, (struct sept_entry){.gpa = gpa, .value = pointer, .level = at, .vm = entry->vm},
-                pass_blocked))
+            ends_walk(c,
+                      (struct sept_entry){
+                          .gpa = entry->gpa, .value = pointer, .level = at, .vm = entry->vm},
+                      pass_blocked))
             break;
     }
 
@@ -78,14 +82,16 @@ static bool walk(struct call *c, const struct td *td, unsigned level, bool pass_
 bool sept_walk(struct call *c, const struct td *td, unsigned vm, uint64_t gpa, unsigned level,
                struct sept_entry *entry)
 {
-    *entry = (struct sept_entry){.gpa = gpa, .vm = vm};
+    entry->gpa = gpa;
+    entry->vm = vm;
     return walk(c, td, level, false, entry);
 }
 
 bool sept_walk_for_guest(struct call *c, const struct td *td, unsigned vm, uint64_t gpa,
                          unsigned level, struct sept_entry *entry)
 {
-    *entry = (struct sept_entry){.gpa = gpa, .vm = vm};
+    entry->gpa = gpa;
+    entry->vm = vm;
     return walk(c, td, level, true, entry);
 }
 

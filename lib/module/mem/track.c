@@ -20,12 +20,10 @@ uint64_t track_epoch(const struct td *td)
 
 tdx_status track_enter(struct call *c, const struct td *td, uint64_t *epoch)
 {
-    unsigned mark = call_mark(c);
-
     TRY(lock_take(c, &td->tdcs->epoch_lock, LOCK_SHARED, OPERAND_TD_EPOCH));
     *epoch = track_epoch(td);
     atomic_fetch_add(vcpus_in(td, *epoch), 1);
-    call_unwind(c, mark);
+    call_release_newest(c);
     return TDX_SUCCESS;
 }
 

@@ -19,6 +19,7 @@ void tdmr_publish(struct call *c, unsigned count)
         for (unsigned level = PAGE_4K; level <= PAGE_1G; level++)
             pamt_place(span, level, tdmr_pamt(&tdmr->info, level).base | c->global->hkid_bits);
     }
+    c->global->tdmrs[count] = TDMR_SPAN_END;
     c->global->tdmr_count = count;
 }
 

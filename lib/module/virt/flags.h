@@ -14,10 +14,15 @@
 #define CPUID_CONTROL_SUPERVISOR_VE BIT(0)
 #define CPUID_CONTROL_USER_VE       BIT(1)
 
-/* For the flags that are kept in the TDCS. */
+/* The flags that are kept in the TDCS. */
+static inline uint64_t td_flags(const struct td *td)
+{
+    return atomic_load_explicit(&td->tdcs->cpuid_flags, memory_order_relaxed);
+}
+
 static inline bool td_has_flag(const struct td *td, uint64_t flag)
 {
-    return atomic_load_explicit(&td->tdcs->cpuid_flags, memory_order_relaxed) & flag;
+    return td_flags(td) & flag;
 }
 
 uint64_t virt_flags(const struct call *c, const struct td *td);

@@ -138,7 +138,7 @@ static tdx_status run(struct call *c)
 
     TRY(switch_to_guest(c));
     vp_prepare_vmcs(c);
-    vcpu->tdvps->vcpu_state = VCPU_ACTIVE;
+    atomic_store_explicit(&vcpu->tdvps->vcpu_state, VCPU_ACTIVE, memory_order_relaxed);
     return vp_enter_vm(c, ENTRY_BY_HOST);
 }
 
@@ -152,8 +152,6 @@ static tdx_status enter(struct call *c, struct td *td, struct vcpu *vcpu)
         return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_RCX,
                       "RCX is {x}, but its bits 11:0 and 63:54 are reserved", c->in.rcx);
     TRY(vcpu_lock(c, c->in.rcx & HPA_PAGE_MASK, OPERAND_RCX, LOCK_SHARED, LOCK_SHARED, td, vcpu));
-
-    unsigned page_locks = call_mark(c);
     TRY(td_check_state(c, td, LOCK_SHARED));
     TRY(vcpu_open(c, td, vcpu));
     TRY(vcpu_check_and_associate(c, td, vcpu, false));
@@ -174,7 +172,7 @@ static tdx_status enter(struct call *c, struct td *td, struct vcpu *vcpu)
 
     /* The VMCS stays current, and the TDVPR and TDR pages locked, until the TD exit. */
     vcpu_keep_vmcs(c);
-    call_unwind(c, page_locks);
+    call_release_newest(c); /* The lock on the op state. */
     call_forget_all(c);
     run(c);
     vp_finish(c);

@@ -37,8 +37,10 @@ tdx_status switch_load_msr(struct call *c, uint32_t msr, uint64_t value)
 /* Lets XSAVES and XRSTORS reach every component that the TD may use. */
 static void enable_xfam(struct call *c)
 {
-    hw_set(c->lp, HW_XCR0, c->td->tdcs->xfam & XCR0_USER_MASK);
-    hw_wrmsr(c->lp, MSR_XSS, c->td->tdcs->xfam & XCR0_SUPERVISOR_MASK);
+    const uint64_t xfam = c->td->tdcs->xfam;
+
+    hw_set(c->lp, HW_XCR0, xfam & XCR0_USER_MASK);
+    hw_wrmsr(c->lp, MSR_XSS, xfam & XCR0_SUPERVISOR_MASK);
 }
 
 static bool cpu_has_tsx_ctrl(const struct call *c)
@@ -63,9 +65,9 @@ static void save_host(struct call *c)
     perfmon_save_host(c);
 }
 
-static tdx_status load_tsx_ctrl(struct call *c)
+static tdx_status load_tsx_ctrl(struct call *c, uint64_t flags)
 {
-    if (td_has_flag(c->td, FLAG_TSX))
+    if (flags & FLAG_TSX)
         return switch_load_msr(c, MSR_TSX_CTRL, c->vcpu->tdvps->ia32_tsx_ctrl);
     if (!cpu_has_tsx_ctrl(c) ||
         (c->local->vp.host.tsx_ctrl & ~TSX_CTRL_CPUID_CLEAR) == TSX_CTRL_RTM_DISABLE)
@@ -76,15 +78,16 @@ static tdx_status load_tsx_ctrl(struct call *c)
 static tdx_status load_msrs(struct call *c)
 {
     const struct tdvps *tdvps = c->vcpu->tdvps;
+    const uint64_t flags = td_flags(c->td);
 
     TRY(switch_load_msr(c, MSR_DS_AREA, tdvps->ia32_ds_area));
     /* XRSTORS drops the branch records unless the depth is already the one that was saved. */
     if (c->td->tdcs->xfam & XCR0_LBR)
         TRY(switch_load_msr(c, MSR_LBR_DEPTH, tdvps->ia32_lbr_depth));
     TRY(perfmon_to_guest(c));
-    if (td_has_flag(c->td, FLAG_WAITPKG))
+    if (flags & FLAG_WAITPKG)
         TRY(switch_load_msr(c, MSR_UMWAIT_CONTROL, tdvps->ia32_umwait_control));
-    TRY(load_tsx_ctrl(c));
+    TRY(load_tsx_ctrl(c, flags));
     if (cpu_has_uarch_misc_ctl(c))
         TRY(switch_load_msr(c, MSR_UARCH_MISC_CTL, tdvps->ia32_uarch_misc_ctl));
     TRY(switch_load_msr(c, MSR_TSC_AUX, tdvps->ia32_tsc_aux));
@@ -132,6 +135,7 @@ tdx_status switch_to_guest(struct call *c)
 void switch_save_guest(struct call *c)
 {
     struct tdvps *tdvps = c->vcpu->tdvps;
+    const uint64_t flags = td_flags(c->td);
     struct lp *lp = c->lp;
 
     tdvps->cr2 = hw_get(lp, HW_CR2);
@@ -148,15 +152,15 @@ void switch_save_guest(struct call *c)
     tdvps->ia32_lstar = hw_rdmsr(lp, MSR_LSTAR);
     tdvps->ia32_fmask = hw_rdmsr(lp, MSR_FMASK);
     tdvps->ia32_kernel_gs_base = hw_rdmsr(lp, MSR_KERNEL_GS_BASE);
-    if (td_has_flag(c->td, FLAG_XFD)) {
+    if (flags & FLAG_XFD) {
         tdvps->ia32_xfd = hw_rdmsr(lp, MSR_XFD);
         tdvps->ia32_xfd_err = hw_rdmsr(lp, MSR_XFD_ERR);
     }
     if (c->td->tdcs->xfam & XCR0_LBR)
         tdvps->ia32_lbr_depth = hw_rdmsr(lp, MSR_LBR_DEPTH);
-    if (td_has_flag(c->td, FLAG_WAITPKG))
+    if (flags & FLAG_WAITPKG)
         tdvps->ia32_umwait_control = hw_rdmsr(lp, MSR_UMWAIT_CONTROL);
-    if (td_has_flag(c->td, FLAG_TSX))
+    if (flags & FLAG_TSX)
         tdvps->ia32_tsx_ctrl = hw_rdmsr(lp, MSR_TSX_CTRL);
     if (cpu_has_uarch_misc_ctl(c))
         tdvps->ia32_uarch_misc_ctl = hw_rdmsr(lp, MSR_UARCH_MISC_CTL);
@@ -194,7 +198,7 @@ static void reset_host_vmcs(struct call *c)
 {
     uint64_t kept = DEBUGCTL_BTF | DEBUGCTL_FREEZE_PERFMON_ON_PMI | DEBUGCTL_FREEZE_IN_SMM;
 
-    vmcs_put_bits(c, VMCS_GUEST_DEBUGCTL, ~kept, false);
+    vmcs_put(c, VMCS_GUEST_DEBUGCTL, vmcs_get(c, VMCS_GUEST_DEBUGCTL) & kept);
     vmcs_put(c, VMCS_GUEST_DR7, DR7_RESET);
     if (td_has_perfmon(c->td))
         vmcs_put(c, VMCS_GUEST_PERF_GLOBAL_CTRL, 0);
@@ -208,6 +212,7 @@ static void reset_host_vmcs(struct call *c)
 void switch_to_host(struct call *c)
 {
     const struct tdvps *tdvps = c->vcpu->tdvps;
+    const uint64_t flags = td_flags(c->td);
     const struct vp_host_state *host = &c->local->vp.host;
     const struct cpu_caps *caps = &c->global->caps;
 
@@ -225,13 +230,13 @@ void switch_to_host(struct call *c)
     replace_msr(c, MSR_LSTAR, tdvps->ia32_lstar, 0);
     replace_msr(c, MSR_FMASK, tdvps->ia32_fmask, FMASK_RESET);
     replace_msr(c, MSR_KERNEL_GS_BASE, tdvps->ia32_kernel_gs_base, 0);
-    if (td_has_flag(c->td, FLAG_XFD)) {
+    if (flags & FLAG_XFD) {
         replace_msr(c, MSR_XFD, tdvps->ia32_xfd, 0);
         replace_msr(c, MSR_XFD_ERR, tdvps->ia32_xfd_err, 0);
     }
     if (cpu_has_uarch_misc_ctl(c))
         replace_msr(c, MSR_UARCH_MISC_CTL, tdvps->ia32_uarch_misc_ctl, 0);
-    if (td_has_flag(c->td, FLAG_TSX))
+    if (flags & FLAG_TSX)
         hw_wrmsr(c->lp, MSR_TSX_CTRL, 0);
     else if ((caps->hle || caps->rtm) && cpu_has_tsx_ctrl(c))
         replace_msr(c, MSR_TSX_CTRL, TSX_DISABLED, host->tsx_ctrl);

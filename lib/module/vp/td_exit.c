@@ -60,8 +60,8 @@ static void restore_host(struct call *c)
 /* Lets go of the locks that TDH.VP.ENTER kept. */
 static void return_to_host(struct call *c)
 {
-    td_release_kept(c, c->td);
-    page_release_kept(c, c->vcpu->tdvpr);
+    page_release_kept(c, c->td->hpa, true);
+    page_release_kept(c, c->vcpu->tdvpr, false);
     call_unwind(c, 0);
     seamcall_return(c);
 }
@@ -125,7 +125,7 @@ FLAT static void take_vmcall_exit(struct call *c)
     c->out->rcx = field_set(tdvps->rcx, EXIT_RCX_VM, vcpu_vm(c->vcpu));
     suspend_guest(c, true);
     tdvps->last_td_exit = LAST_EXIT_VMCALL;
-    tdvps->vcpu_state = VCPU_READY;
+    atomic_store_explicit(&tdvps->vcpu_state, VCPU_READY, memory_order_release);
 
     restore_host(c);
     vmcall_pass_xmms(c);

@@ -1,12 +1,15 @@
 /* TDG.VP.VMCALL: the guest calls the host, and chooses which registers the two exchange. */
+#include <string.h>
+
 #include "abi/leaves.h"
 #include "module/vp/transition.h"
 
 #define MASK_GPRS BITS(15, 0)
 #define MASK_XMMS BITS(31, 16)
 
-#define GPR_BIT(name) TDXSIM_VMCALL_GPR(offsetof(struct tdxsim_regs, name) / sizeof(uint64_t))
-#define NEVER_PASSED  (GPR_BIT(rax) | GPR_BIT(rcx) | GPR_BIT(rsp))
+#define GPR_INDEX(name) (offsetof(struct tdxsim_regs, name) / sizeof(uint64_t))
+#define GPR_BIT(name)   TDXSIM_VMCALL_GPR(GPR_INDEX(name))
+#define NEVER_PASSED    (GPR_BIT(rax) | GPR_BIT(rcx) | GPR_BIT(rsp))
 
 #define XMM_COUNT 16
 
@@ -32,16 +35,28 @@ tdx_status tdg_vp_vmcall(struct call *c)
     return vp_exit_vmcall(c);
 }
 
+/* Copies the registers in `mask`. Those of the standard hypercalls, R10 to R15, lie together. */
+static void copy_gprs(struct tdxsim_regs *to, const struct tdxsim_regs *from, uint64_t mask)
+{
+    const uint64_t standard = BITS(15, 10);
+
+    if ((mask & standard) == standard) {
+        memcpy(&to->r10, &from->r10, sizeof(*to) - offsetof(struct tdxsim_regs, r10));
+        mask &= ~standard;
+    }
+    for (; mask; mask &= mask - 1)
+        to->gpr[lowest_bit(mask)] = from->gpr[lowest_bit(mask)];
+}
+
 void vmcall_pass_gprs(struct call *c, struct tdxsim_regs *host)
 {
     const struct tdvps *tdvps = c->vcpu->tdvps;
-    const uint64_t mask = tdvps->rcx;
+    const uint64_t rsp = host->rsp;
 
 #pragma GCC unroll 16
-    for (unsigned i = 0; i < COUNT_OF(host->gpr); i++) {
-        if (TDXSIM_VMCALL_GPR(i) != GPR_BIT(rsp))
-            host->gpr[i] = mask & TDXSIM_VMCALL_GPR(i) ? tdvps->gprs.gpr[i] : 0;
-    }
+    for (unsigned i = 0; i < COUNT_OF(host->gpr); i++)
+        host->gpr[i] = i == GPR_INDEX(rsp) ? rsp : 0;
+    copy_gprs(host, &tdvps->gprs, tdvps->rcx & MASK_GPRS);
 }
 
 static struct xmm *saved_xmms(struct call *c)
@@ -77,10 +92,6 @@ void vmcall_take_results(struct call *c)
 
     if (mask & MASK_XMMS)
         take_xmms(c, field_get(mask, MASK_XMMS));
-#pragma GCC unroll 16
-    for (unsigned i = 0; i < COUNT_OF(c->in.gpr); i++) {
-        if (mask & ~NEVER_PASSED & TDXSIM_VMCALL_GPR(i))
-            tdvps->gprs.gpr[i] = c->in.gpr[i];
-    }
+    copy_gprs(&tdvps->gprs, &c->in, mask & MASK_GPRS & ~NEVER_PASSED);
     tdvps->rax = TDX_SUCCESS;
 }
