@@ -8,7 +8,8 @@
 #include "sim/platform.h"
 #include "sim/tasks.h"
 
-#define FOR_EACH_WATCHER(sim, watcher, function)                                                   \
+/* Runs a statement with `watcher` set to each one that has `function`. */
+#define FOR_EACH_WATCHER(sim, function)                                                            \
     for (struct watcher * watcher, **slot = (sim)->watchers;                                       \
          slot < (sim)->watchers + WATCHER_SLOTS; slot++)                                           \
         if ((watcher = *slot) && watcher->function)
@@ -34,7 +35,7 @@ void watched_pause(struct tdxsim *sim, unsigned lp)
 {
     const struct sim_lp *own = &sim->lps[lp];
 
-    FOR_EACH_WATCHER (sim, watcher, paused)
+    FOR_EACH_WATCHER (sim, paused)
         watcher->paused(watcher, own->action, own->in, own->lock_events);
     stop_watching(sim);
 }
@@ -55,13 +56,13 @@ static void on_lock(void *context, struct lp *lp, int event, const struct hw_loc
 
 static void on_stale(void *context, struct lp *lp, uint64_t gpa, uint64_t hpa)
 {
-    FOR_EACH_WATCHER ((struct tdxsim *)context, watcher, stale)
+    FOR_EACH_WATCHER ((struct tdxsim *)context, stale)
         watcher->stale(watcher, lp->index, gpa, hpa);
 }
 
 static void on_store(void *context, uint64_t pa, const uint8_t line[LINE_BYTES], bool was_private)
 {
-    FOR_EACH_WATCHER ((struct tdxsim *)context, watcher, stored)
+    FOR_EACH_WATCHER ((struct tdxsim *)context, stored)
         watcher->stored(watcher, pa, line, was_private);
 }
 
@@ -130,14 +131,14 @@ static enum tdxsim_result perform_in_view(struct tdxsim *sim, struct action *act
     struct tdxsim_regs in = action->regs ? *action->regs : (struct tdxsim_regs){0};
 
     PASS(watched_sync_pins(sim));
-    FOR_EACH_WATCHER (sim, watcher, before)
+    FOR_EACH_WATCHER (sim, before)
         PASS(watcher->before(watcher, action));
 
     enum tdxsim_result result =
         action->regs ? perform_under(sim, action, &in) : sim_perform_bare(sim, action);
     if (result < TDXSIM_OK && result != TDXSIM_E_MODULE)
         return result;
-    FOR_EACH_WATCHER (sim, watcher, after)
+    FOR_EACH_WATCHER (sim, after)
         watcher->after(watcher, action, &in, result);
     return result;
 }
@@ -155,7 +156,7 @@ enum tdxsim_result watched_perform(struct tdxsim *sim, struct action *action)
     enum tdxsim_result result = perform_in_view(sim, action);
     stop_watching(sim);
     action->conditions = given;
-    FOR_EACH_WATCHER (sim, watcher, settled)
+    FOR_EACH_WATCHER (sim, settled)
         watcher->settled(watcher);
     return result;
 }
