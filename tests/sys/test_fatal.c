@@ -165,10 +165,14 @@ static void a_mapped_page_outside_the_tdmrs_is_named(void **state)
 static void an_exception_in_the_module_is_named(void **state)
 {
     struct world *w = start(state, INFO_HPA);
-    struct machine *machine = w->sim->machine;
 
-    /* The CPU breaks: RDMSR of an MSR that every TD exit saves now gives #GP. */
-    machine->msr_kinds[msr_slot_index(machine, MSR_KERNEL_GS_BASE)] |= MSR_WRITE_ONLY;
+    world_enter(w, 0, 0);
+    assert_ok(w->sim,
+              tdxsim_step(w->sim, 0, &TDXSIM_INSN(.op = TDXSIM_OP_WRMSR), REGS(.rcx = MSR_FMASK)));
+    world_leave(w, 0);
+
+    /* The CPU breaks: WRMSR of the value that a TD exit leaves in this MSR now gives #GP. */
+    w->sim->machine->msr_reserved[msr_slot_index(MSR_FMASK)] = UINT64_MAX;
 
     struct tdxsim_fatal_info info =
         last_words(w, force_exit(w, EXIT_EXTERNAL_INTERRUPT), 0, TDXSIM_FATAL_FORMAT_EXCEPTION, 0);
