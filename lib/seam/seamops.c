@@ -23,19 +23,44 @@ static void hmac(const uint8_t key[KEY_BYTES], const void *data, size_t size,
         memset(mac, 0, KEY_BYTES);
 }
 
-void seamops_derive_key(const struct seam *seam, const char *label, const void *data, size_t size,
-                        uint8_t key[32])
+void seamops_burn_fuses(uint64_t seed, uint8_t secret[32])
+{
+    uint64_t material[] = {UINT64_C(0x5345414D46555345), seed};
+    uint8_t digest[HW_SHA384_SIZE];
+
+    hw_sha384(material, sizeof(material), digest);
+    memcpy(secret, digest, KEY_BYTES);
+}
+
+static void derive_key(const uint8_t secret[KEY_BYTES], const char *label, const void *data,
+                       size_t size, uint8_t key[KEY_BYTES])
 {
     uint8_t labelled[KEY_BYTES];
 
-    hmac(seam->secret, label, strlen(label), labelled);
+    hmac(secret, label, strlen(label), labelled);
     hmac(labelled, data, size, key);
 }
 
-static void mac_of(const struct seam *seam, const struct tdxsim_reportmac *report,
+void seamops_derive_key(const struct seam *seam, const char *label, const void *data, size_t size,
+                        uint8_t key[32])
+{
+    derive_key(seam->secret, label, data, size, key);
+}
+
+static void mac_of(const uint8_t secret[KEY_BYTES], const struct tdxsim_reportmac *report,
                    uint8_t mac[KEY_BYTES])
 {
-    seamops_derive_key(seam, "report", report, offsetof(struct tdxsim_reportmac, mac), mac);
+    derive_key(secret, "report", report, offsetof(struct tdxsim_reportmac, mac), mac);
+}
+
+bool seamops_made_by(uint64_t seed, const struct tdxsim_reportmac *report)
+{
+    uint8_t secret[KEY_BYTES];
+    uint8_t mac[KEY_BYTES];
+
+    seamops_burn_fuses(seed, secret);
+    mac_of(secret, report, mac);
+    return memcmp(mac, report->mac, sizeof(mac)) == 0;
 }
 
 uint64_t seamops_getref(const struct seam *seam, struct hw_seamdb_ref *ref, uint64_t *db_size)
@@ -82,7 +107,7 @@ uint64_t seamops_report(const struct seam *seam, uint8_t report[SEAMOPS_REPORT_B
     hw_sha384(&tcb, sizeof(tcb), head.tee_tcb_info_hash);
     memcpy(head.tee_info_hash, tee_info_hash, sizeof(head.tee_info_hash));
     memcpy(head.reportdata, data, sizeof(head.reportdata));
-    mac_of(seam, &head, head.mac);
+    mac_of(seam->secret, &head, head.mac);
     memcpy(report, &head, sizeof(head));
     memcpy(report + sizeof(head), &tcb, sizeof(tcb));
     return HW_SEAMOPS_SUCCESS;
@@ -100,7 +125,7 @@ uint64_t seamops_verify(const struct seam *seam, const uint8_t report_mac[256])
         if (report.cpusvn[i] > cpusvn[i])
             return HW_SEAMOPS_INVALID_CPUSVN;
     }
-    mac_of(seam, &report, mac);
+    mac_of(seam->secret, &report, mac);
     return CRYPTO_memcmp(mac, report.mac, sizeof(mac)) ? HW_SEAMOPS_INVALID_REPORTMAC
                                                        : HW_SEAMOPS_SUCCESS;
 }

@@ -5,6 +5,7 @@
 #include "seam/hw.h"
 
 struct seam;
+struct tdxsim_reportmac;
 
 enum seamops_leaf {
     SEAMOPS_CAPABILITIES = 0,
@@ -28,6 +29,12 @@ uint64_t seamops_report(const struct seam *seam, uint8_t report[SEAMOPS_REPORT_B
 
 /* Also what a quoting enclave's EVERIFYREPORT2 does. Any thread may call it. */
 uint64_t seamops_verify(const struct seam *seam, const uint8_t report_mac[256]);
+
+/* The secret of the platform that has this seed. */
+void seamops_burn_fuses(uint64_t seed, uint8_t secret[32]);
+
+/* Whether that platform made the report: what a quote would tell another. */
+bool seamops_made_by(uint64_t seed, const struct tdxsim_reportmac *report);
 
 /* A key that depends on the platform's seed, `label` and `data`, and on nothing else. */
 void seamops_derive_key(const struct seam *seam, const char *label, const void *data, size_t size,

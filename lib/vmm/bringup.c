@@ -123,6 +123,8 @@ void tdxsim_vmm_destroy(struct tdxsim_vmm *vmm)
 {
     if (!vmm)
         return;
+    while (vmm->migrations)
+        vmm_migration_forget(vmm->migrations);
     for (struct tdxsim_td *td = vmm->tds, *next; td; td = next) {
         next = td->next;
         vmm_td_free(td);

@@ -42,9 +42,7 @@ enum tdxsim_result vmm_failed(struct tdxsim_vmm *vmm, uint64_t leaf, uint64_t st
                     name, status, *why ? ": " : "", why);
 }
 
-/* Runs the host's interrupt handlers, so that what interrupted a call does not interrupt the next.
- */
-static void take_interrupts(struct tdxsim_vmm *vmm, unsigned lp)
+void vmm_take_interrupts(struct tdxsim_vmm *vmm, unsigned lp)
 {
     unsigned first = lp == TDXSIM_ANY_LP ? 0 : lp;
     unsigned end = lp == TDXSIM_ANY_LP ? vmm->platform.lp_count : lp + 1;
@@ -76,7 +74,7 @@ static bool prepare_retry(struct tdxsim_vmm *vmm, unsigned lp, struct tdxsim_reg
                               ? ENTROPY_ATTEMPTS
                               : BUSY_ATTEMPTS);
     case TDXSIM_TDX_INTERRUPTED_RESTARTABLE:
-        take_interrupts(vmm, lp);
+        vmm_take_interrupts(vmm, lp);
         return attempt < BUSY_ATTEMPTS;
     case TDXSIM_TDX_INTERRUPTED_RESUMABLE:
         /* The other resumable leaves go on from their output registers, which is the caller's job.
@@ -84,7 +82,7 @@ static bool prepare_retry(struct tdxsim_vmm *vmm, unsigned lp, struct tdxsim_reg
         if ((uint16_t)in->rax != TDXSIM_TDH_PHYMEM_CACHE_WB)
             return false;
         in->rcx = 1;
-        take_interrupts(vmm, lp);
+        vmm_take_interrupts(vmm, lp);
         return attempt < RESUME_ATTEMPTS;
     default:
         return false;

@@ -6,8 +6,7 @@
 #define MAX_VCPUS      UINT16_MAX
 #define CPUID_TSC_LEAF 0x15
 
-/* Undoes a creation that failed, and leaves the message of that failure standing. */
-static enum tdxsim_result abandon(struct tdxsim_td **td, enum tdxsim_result result)
+enum tdxsim_result vmm_td_abandon(struct tdxsim_td **td, enum tdxsim_result result)
 {
     struct tdxsim *sim = td_platform(*td);
     struct tdxsim_error cause;
@@ -61,7 +60,7 @@ enum tdxsim_result tdxsim_td_create_empty(struct tdxsim_vmm *vmm, unsigned l2_vm
         return sim_out_of_memory(vmm->sim);
 
     enum tdxsim_result result = create_control_structures(*td);
-    return result == TDXSIM_OK ? result : abandon(td, result);
+    return result == TDXSIM_OK ? result : vmm_td_abandon(td, result);
 }
 
 enum tdxsim_result vmm_td_set_geometry(struct tdxsim_td *td, uint64_t eptp_controls,
@@ -168,5 +167,5 @@ enum tdxsim_result tdxsim_td_create(struct tdxsim_vmm *vmm, const struct tdxsim_
     PASS(tdxsim_td_create_empty(vmm, params.num_l2_vms, td));
 
     enum tdxsim_result result = initialise(*td, &want, &params);
-    return result == TDXSIM_OK ? result : abandon(td, result);
+    return result == TDXSIM_OK ? result : vmm_td_abandon(td, result);
 }

@@ -64,6 +64,9 @@ static enum tdxsim_result release_all(struct tdxsim_td *td, struct extents *set)
 
 static enum tdxsim_result tear_down(struct tdxsim_td *td)
 {
+    if (td->migration || td->sessions)
+        return sim_fail(td->vmm->sim, TDXSIM_E_STATE,
+                        "the TD is part of a migration, until tdxsim_migration_free()");
     if (td->stage == STAGE_KEYED) {
         PASS(flush_vcpus(td));
         td->stage = STAGE_FLUSHED;

@@ -32,6 +32,7 @@ struct tdxsim_vmm {
     struct extents pool;
     struct extents keyids;
     struct tdxsim_td *tds;
+    struct tdxsim_migration *migrations;
 };
 
 static inline uint64_t vmm_with_keyid(const struct tdxsim_vmm *vmm, uint64_t hpa, unsigned keyid)
@@ -44,6 +45,9 @@ static inline uint64_t vmm_with_keyid(const struct tdxsim_vmm *vmm, uint64_t hpa
 
 /* Retries as tdxsim_vmm_call() does, but leaves any status in RAX for the caller to judge. */
 enum tdxsim_result vmm_try(struct tdxsim_vmm *vmm, unsigned lp, struct tdxsim_regs *regs);
+
+/* Runs the host's interrupt handlers, so that what interrupted a call does not stop the next. */
+void vmm_take_interrupts(struct tdxsim_vmm *vmm, unsigned lp);
 
 /* Reports, as TDXSIM_E_CALL, that a leaf gave a status which the caller cannot go on from. */
 enum tdxsim_result vmm_failed(struct tdxsim_vmm *vmm, uint64_t leaf, uint64_t status);
@@ -67,6 +71,9 @@ enum tdxsim_result vmm_size_with_l2(struct tdxsim_vmm *vmm, uint64_t base, uint6
 /* The steps that follow any load of a module: TDH.SYS.INIT and LP.INIT, then TDH.SYS.INFO. */
 enum tdxsim_result vmm_init_processors(struct tdxsim_vmm *vmm, uint64_t fatal_config);
 enum tdxsim_result vmm_enumerate(struct tdxsim_vmm *vmm);
+
+/* Takes a migration off the list, and frees its records alone. */
+void vmm_migration_forget(struct tdxsim_migration *m);
 
 enum tdxsim_result vmm_take_keyid(struct tdxsim_vmm *vmm, unsigned *keyid);
 enum tdxsim_result vmm_return_keyid(struct tdxsim_vmm *vmm, unsigned keyid);

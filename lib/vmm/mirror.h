@@ -10,7 +10,14 @@
 struct slot {
     uint64_t hpa;
     struct slot *child;
+    uint8_t marks; /* A migration's. */
 };
+
+/* It maps something, or will once a migration has brought its page. */
+static inline bool slot_in_use(const struct slot *slot)
+{
+    return slot->hpa || slot->marks;
+}
 
 struct mirror {
     struct slot root; /* The top table. */

@@ -68,7 +68,7 @@ enum tdxsim_result vmm_td_map_private(struct tdxsim_td *td, uint64_t gpa, uint64
     while (gpa < end) {
         unsigned level = 0;
 
-        if (!mirror_find(&td->private_ept, gpa, &level)->hpa) {
+        if (!slot_in_use(mirror_find(&td->private_ept, gpa, &level))) {
             level = level > 0 && is_aligned(gpa, LARGE_BYTES) && end - gpa >= LARGE_BYTES;
             PASS(augment(td, gpa, level));
         }
@@ -138,22 +138,28 @@ enum tdxsim_result vmm_td_split(struct tdxsim_td *td, uint64_t gpa)
     return TDXSIM_OK;
 }
 
-static enum tdxsim_result remove_page(struct tdxsim_td *td, struct slot *slot, uint64_t gpa,
-                                      unsigned level)
+enum tdxsim_result vmm_td_drop_page(struct tdxsim_td *td, struct slot *slot, unsigned level)
 {
     uint64_t page = slot->hpa;
 
-    PASS(block(td, gpa | level));
-    PASS(VMM_CALL(td->vmm, .rax = TDXSIM_TDH_MEM_PAGE_REMOVE, .rcx = gpa | level, .rdx = td->tdr));
-    slot->hpa = 0;
+    *slot = (struct slot){0};
     for (uint64_t at = page; at < page + level_bytes(level); at += PAGE_BYTES)
         PASS(VMM_CALL(td->vmm, .rax = TDXSIM_TDH_PHYMEM_PAGE_WBINVD,
                       .rcx = vmm_with_keyid(td->vmm, at, td->keyid)));
     return vmm_td_release(td, &td->given, page, level_bytes(level));
 }
 
+enum tdxsim_result vmm_td_remove_page(struct tdxsim_td *td, struct slot *slot, uint64_t gpa,
+                                      unsigned level)
+{
+    PASS(block(td, gpa | level));
+    PASS(VMM_CALL(td->vmm, .rax = TDXSIM_TDH_MEM_PAGE_REMOVE, .rcx = gpa | level, .rdx = td->tdr));
+    return vmm_td_drop_page(td, slot, level);
+}
+
 enum tdxsim_result vmm_td_unmap_private(struct tdxsim_td *td, uint64_t gpa, uint64_t end)
 {
+    PASS(vmm_migration_withdraw(td, gpa, end));
     while (gpa < end) {
         unsigned level = 0;
         struct slot *slot = mirror_find(&td->private_ept, gpa, &level);
@@ -164,7 +170,7 @@ enum tdxsim_result vmm_td_unmap_private(struct tdxsim_td *td, uint64_t gpa, uint
             continue;
         }
         if (slot->hpa)
-            PASS(remove_page(td, slot, gpa, level));
+            PASS(vmm_td_remove_page(td, slot, gpa, level));
         gpa = align_up(gpa + 1, size);
     }
     return TDXSIM_OK;

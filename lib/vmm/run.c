@@ -71,7 +71,14 @@ static enum tdxsim_result provide(struct run *run, uint64_t gpa, bool *stalled)
         return run->ops.mmio ? vmm_td_mark_mmio(td, gpa)
                              : vmm_td_map_shared(td, gpa, gpa + PAGE_BYTES);
     }
-    if (!mirror_find(&td->private_ept, gpa, &level)->hpa)
+
+    enum fault_cause cause = FAULT_OTHER;
+    PASS(vmm_migration_fault(td, gpa, &cause));
+    if (cause == FAULT_MISSING_PAGE)
+        run_stop(run, TDXSIM_STOP_MIGRATING);
+    if (cause != FAULT_OTHER)
+        return TDXSIM_OK;
+    if (!slot_in_use(mirror_find(&td->private_ept, gpa, &level)))
         return vmm_td_map_private(td, gpa, gpa + level_bytes(sized && WANTED_LEVEL(eeq) == 1));
     if (sized && WANTED_LEVEL(eeq) < level)
         return vmm_td_split(td, gpa);
@@ -154,6 +161,20 @@ static enum tdxsim_result serve_exit(struct run *run)
     }
 }
 
+static enum tdxsim_result loop(struct run *run)
+{
+    while (!run->stopped && !run->td->paused) {
+        PASS(enter(run));
+        run->stop.exits++;
+        PASS(serve_exit(run));
+        if (!run->stopped && run->stop.exits == run->ops.max_exits)
+            run_stop(run, TDXSIM_STOP_MAX_EXITS);
+    }
+    if (!run->stopped)
+        run_stop(run, TDXSIM_STOP_MIGRATING);
+    return TDXSIM_OK;
+}
+
 enum tdxsim_result tdxsim_td_run(struct tdxsim_td *td, unsigned vcpu, unsigned lp,
                                  const struct tdxsim_run_ops *ops, struct tdxsim_stop *stop)
 {
@@ -165,13 +186,11 @@ enum tdxsim_result tdxsim_td_run(struct tdxsim_td *td, unsigned vcpu, unsigned l
     PASS(tdxsim_lp_info(td_platform(td), lp, &exists));
     PASS(sim_sized_read(td_platform(td), &run.ops, sizeof(run.ops), ops, "tdxsim_run_ops"));
 
-    while (!run.stopped) {
-        PASS(enter(&run));
-        run.stop.exits++;
-        PASS(serve_exit(&run));
-        if (!run.stopped && run.stop.exits == run.ops.max_exits)
-            run_stop(&run, TDXSIM_STOP_MAX_EXITS);
-    }
+    td->run_loops++;
+
+    enum tdxsim_result result = loop(&run);
+    td->run_loops--;
+    PASS(result);
     return stop ? sim_sized_write(td_platform(td), stop, &run.stop, sizeof(run.stop), "tdxsim_stop")
                 : TDXSIM_OK;
 }

@@ -32,10 +32,17 @@ void vmm_td_free(struct tdxsim_td *td)
     free(td);
 }
 
+static enum tdxsim_result alloc_for_user(struct tdxsim_td *td, uint64_t size, uint64_t *hpa)
+{
+    PASS(vmm_td_alloc(td, &td->given, size, hpa));
+    td->raw_pages += align_up(size, PAGE_BYTES) / PAGE_BYTES;
+    return TDXSIM_OK;
+}
+
 enum tdxsim_result tdxsim_td_alloc(struct tdxsim_td *td, uint64_t size, uint64_t *hpa)
 {
     NEED(td_platform(td), td && hpa);
-    RETURN_IN_TURN(td, vmm_td_alloc(td, &td->given, size, hpa));
+    RETURN_IN_TURN(td, alloc_for_user(td, size, hpa));
 }
 
 uint64_t tdxsim_td_tdr(const struct tdxsim_td *td)

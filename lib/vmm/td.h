@@ -37,7 +37,18 @@ struct tdxsim_td {
     unsigned vcpu_count;
     struct vmm_vcpu *vcpus;
 
+    /* A run loop counts itself before it looks at `paused`, so one of the two sees the other. */
+    _Atomic unsigned run_loops;
+    _Atomic bool paused;
+
+    bool is_migtd;
+    _Atomic uint64_t sessions; /* A bit for each migration that it serves. */
+    struct turn mailbox_turn;
+
     struct turn turn; /* Guards the rest. */
+    struct tdxsim_migration *migration;
+    unsigned streams;
+    uint64_t raw_pages; /* Those of `given` that are the user's to give. */
     enum td_stage stage;
     uint64_t staging; /* A host page, for what the module copies in. */
     struct mirror private_ept;
@@ -65,6 +76,9 @@ enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint6
                                 uint64_t *hpa);
 enum tdxsim_result vmm_td_release(struct tdxsim_td *td, struct extents *set, uint64_t hpa,
                                   uint64_t size);
+
+/* Undoes a creation that failed, and leaves the message of that failure standing. No turn. */
+enum tdxsim_result vmm_td_abandon(struct tdxsim_td **td, enum tdxsim_result result);
 
 /* Frees the records alone. Needs no turn. */
 void vmm_td_free(struct tdxsim_td *td);
@@ -95,6 +109,23 @@ enum tdxsim_result vmm_td_private_slot(struct tdxsim_td *td, uint64_t gpa, unsig
 enum tdxsim_result vmm_td_map_private(struct tdxsim_td *td, uint64_t gpa, uint64_t end);
 enum tdxsim_result vmm_td_unmap_private(struct tdxsim_td *td, uint64_t gpa, uint64_t end);
 enum tdxsim_result vmm_td_split(struct tdxsim_td *td, uint64_t gpa);
+
+/* Takes a private page from the TD; and the last step of that, once the module has let it go. */
+enum tdxsim_result vmm_td_remove_page(struct tdxsim_td *td, struct slot *slot, uint64_t gpa,
+                                      unsigned level);
+enum tdxsim_result vmm_td_drop_page(struct tdxsim_td *td, struct slot *slot, unsigned level);
+
+enum fault_cause {
+    FAULT_OTHER,
+    FAULT_BLOCKED_WRITE, /* The page is writable now. */
+    FAULT_MISSING_PAGE,  /* It is asked for. */
+};
+
+/* Serves an EPT violation at a page's GPA, if the TD's migration caused it. */
+enum tdxsim_result vmm_migration_fault(struct tdxsim_td *td, uint64_t gpa, enum fault_cause *cause);
+
+/* Takes a range that is about to be unmapped out of the TD's migration, if it has one. */
+enum tdxsim_result vmm_migration_withdraw(struct tdxsim_td *td, uint64_t gpa, uint64_t end);
 
 /* Returns once no VCPU can still hold a translation from before the call. */
 enum tdxsim_result vmm_td_shootdown(struct tdxsim_td *td);
