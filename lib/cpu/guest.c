@@ -124,6 +124,8 @@ static enum tdxsim_result take_event(struct lp *lp)
     bool shadowed = vmcs_get(lp->vmcs, VMCS_GUEST_INTERRUPTIBILITY) & BLOCKING_BY_MOV_SS;
     enum tdxsim_result result = TDXSIM_OK;
 
+    if (lp->state.trap_due)
+        return vmx_exit(lp, EXIT_MONITOR_TRAP, 0, 0);
     if (!shadowed)
         result = take_signal(lp, apic_signals(lp));
     if (result == TDXSIM_OK && !shadowed)
@@ -143,8 +145,9 @@ static bool is_quiet(const struct lp *lp)
 {
     const struct vmcs *vmcs = lp->vmcs;
 
-    return !(apic_signals(lp) | vmx_awaits_exit(vmcs) | vmcs_get(vmcs, VMCS_GUEST_INTR_STATUS) |
-             vmcs_get(vmcs, VMCS_GUEST_PENDING_DEBUG) | vmcs_get(vmcs, VMCS_GUEST_ACTIVITY));
+    return !(apic_signals(lp) | lp->state.trap_due | vmx_awaits_exit(vmcs) |
+             vmcs_get(vmcs, VMCS_GUEST_INTR_STATUS) | vmcs_get(vmcs, VMCS_GUEST_PENDING_DEBUG) |
+             vmcs_get(vmcs, VMCS_GUEST_ACTIVITY));
 }
 
 bool guest_may_have_event(struct lp *lp)
@@ -152,7 +155,7 @@ bool guest_may_have_event(struct lp *lp)
     const struct vmcs *vmcs = mktme_map_ro(&lp->port, lp->state.vmcs_hpa, sizeof(*vmcs));
     bool may =
         vmcs &&
-        (apic_signals(lp) || vmx_awaits_window(vmcs) ||
+        (apic_signals(lp) || lp->state.trap_due || vmx_awaits_window(vmcs) ||
          (vmcs_get(vmcs, VMCS_GUEST_PENDING_DEBUG) & DEBUG_TRAPS) ||
          ((vmcs_get(vmcs, VMCS_GUEST_INTR_STATUS) & INTR_STATUS_RVI) && vmx_interrupts_open(vmcs)));
 

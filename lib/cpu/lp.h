@@ -76,6 +76,7 @@ struct lp_state {
     uint8_t host_cpl;
     bool host_mov_ss;
     bool host_mc;     /* A machine check waits for host_take_event(). */
+    bool trap_due;    /* An event was delivered under the monitor trap flag. */
     uint8_t guest_vm; /* The VM index and RIP at the last VM entry, VM exit or step. */
     uint64_t guest_rip;
     uint32_t module_epoch; /* The last load of a module that this LP has entered. */

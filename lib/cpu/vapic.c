@@ -87,6 +87,18 @@ enum tdxsim_result vapic_enter(struct lp *lp)
     return TDXSIM_OK;
 }
 
+bool vapic_meets_threshold(struct lp *lp)
+{
+    struct vapic *page;
+
+    if (delivers(lp->vmcs) || !(vmcs_get(lp->vmcs, VMCS_PROC_CONTROLS) & PROC_TPR_SHADOW))
+        return true;
+    /* Poison is left for the guest's next use of the page. */
+    page = map_page(lp);
+    return !page || field_get(*reg(page, APIC_TPR), APIC_PRIORITY_CLASS) >=
+                        vmcs_get(lp->vmcs, VMCS_TPR_THRESHOLD);
+}
+
 enum tdxsim_result vapic_deliver(struct lp *lp)
 {
     unsigned vector = status(lp, INTR_STATUS_RVI);

@@ -10,6 +10,9 @@
 /* PPR virtualisation, as VM entry does it. */
 enum tdxsim_result vapic_enter(struct lp *lp);
 
+/* The VM-entry check that, without virtual-interrupt delivery, the TPR is up to its threshold. */
+bool vapic_meets_threshold(struct lp *lp);
+
 /* Delivers the pending virtual interrupt, if its priority and the guest allow. */
 enum tdxsim_result vapic_deliver(struct lp *lp);
 

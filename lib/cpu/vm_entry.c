@@ -73,6 +73,8 @@ enum tdxsim_result cpu_vmenter(struct lp *lp, bool launch)
     changed = !vmcs->checked;
     if (unlikely(changed))
         fault = vmx_check_controls(lp);
+    if (unlikely(vmcs_get(vmcs, VMCS_TPR_THRESHOLD)) && !fault && !vapic_meets_threshold(lp))
+        fault = "VM entry failed on its controls: the virtual TPR is below the TPR threshold";
     if (unlikely(!fault && (vmcs_get(vmcs, VMCS_ENTRY_INTR_INFO) & INTR_VALID)))
         fault = vmx_check_injection(lp);
     if (unlikely(fault))

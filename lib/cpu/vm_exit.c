@@ -38,6 +38,7 @@ enum tdxsim_result vmx_exit(struct lp *lp, uint32_t reason, uint64_t qualificati
     vmcs_set(vmcs, VMCS_GUEST_LINEAR_ADDR, 0);
     if (unlikely(vmcs_get(vmcs, VMCS_EXIT_CONTROLS) & EXIT_CTL_SAVE_PREEMPTION_TIMER))
         vmcs_set(vmcs, VMCS_PREEMPTION_TIMER, timer_left(lp));
+    lp->state.trap_due = false;
     lp->state.mode = LP_EXITING;
     return TDXSIM_RETRY;
 }
@@ -53,8 +54,8 @@ enum tdxsim_result vmx_deliver(struct lp *lp, uint32_t event, uint32_t error_cod
     vmcs_set(vmcs, VMCS_GUEST_ACTIVITY, ACTIVITY_ACTIVE);
     vmcs_change(vmcs, VMCS_GUEST_INTERRUPTIBILITY, BLOCKING_BY_STI | BLOCKING_BY_MOV_SS,
                 nmi ? BLOCKING_BY_NMI : 0);
-    if (vmcs_get(vmcs, VMCS_PROC_CONTROLS) & PROC_MONITOR_TRAP_FLAG)
-        vmx_exit(lp, EXIT_MONITOR_TRAP, 0, 0);
+    /* The exit waits for the next step, so that the caller learns of the event first. */
+    lp->state.trap_due = vmcs_get(vmcs, VMCS_PROC_CONTROLS) & PROC_MONITOR_TRAP_FLAG;
     return TDXSIM_RETRY;
 }
 
