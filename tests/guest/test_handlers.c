@@ -249,6 +249,24 @@ static void test_an_nmi_comes_at_the_first_entry_and_the_next_waits_for_its_iret
     assert_int_equal(log.marks[0], 1);
 }
 
+static void test_a_debugger_single_steps_into_a_handler_and_out_again(void **state)
+{
+    struct log log = {.w = stage(state, NULL, DEBUG_TD)};
+    struct world *w = log.w;
+
+    host_vp_wr(w, TDXSIM_MD_VP_VMCS_PROC_CONTROLS, UINT32_MAX, PROC_MONITOR_TRAP_FLAG);
+    assert_ok(w->sim, tdxsim_guest_attach(w->sim, w->tdvpr,
+                                          &TDXSIM_PROGRAM(.main = read_port, .arg = &log,
+                                                          .on_ve = emulate_at_third_attempt)));
+    for (unsigned i = 1; i <= 3; i++) {
+        assert_int_equal(ENTER(w, OK, 0).rax, TDXSIM_REASON_MONITOR_TRAP);
+        assert_int_equal(log.count, i);
+        assert_int_not_equal(host_vp_rd(w, TDXSIM_MD_VP_VMCS_GUEST_RIP), log.frames[0].rip);
+    }
+    ENTER(w, OK, 0);
+    assert_int_equal(log.value, 0x71);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -261,6 +279,7 @@ int main(void)
         TEST(test_an_interrupt_is_taken_before_the_c_goes_on),
         TEST(test_a_posted_interrupt_wakes_a_halted_function),
         TEST(test_an_nmi_comes_at_the_first_entry_and_the_next_waits_for_its_iret),
+        TEST(test_a_debugger_single_steps_into_a_handler_and_out_again),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
