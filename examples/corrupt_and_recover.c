@@ -1,7 +1,7 @@
 /*
  * A host with a stray pointer writes to a TD's private page. The TD's next read of it is a machine
  * check. The host finds the address in its machine-check bank, tears the TD down, and starts
- * another on the same platform.
+ * another on the same platform. With TDXSIM_CHECK=1 the checker names the stray store.
  */
 #include <stdio.h>
 #include <stdlib.h>

@@ -53,6 +53,8 @@ switch_to(struct context *from, struct context *to, bool for_good)
     if (returned)
         return;
     returned = true;
+    /* The signal mask is the thread's, and must not follow a fiber to the next. */
+    to->registers.uc_sigmask = from->registers.uc_sigmask;
     if (__sanitizer_start_switch_fiber)
         __sanitizer_start_switch_fiber(for_good ? NULL : &from->fake_stack, to->stack,
                                        to->stack_size);

@@ -2,7 +2,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <pthread.h>
-#include <string.h>
+#include <signal.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -132,6 +132,29 @@ static void test_a_function_follows_its_vcpu_to_another_lp_and_thread(void **sta
     assert_ok(w->sim, tdxsim_td_flush(w->td, 0));
     assert_int_equal(ENTER(w, OK, .r12 = 1).r12, 8);
     assert_int_equal(log.lp, 0);
+}
+
+static void report_signal_mask(struct tdxsim_guest *guest, void *arg)
+{
+    (void)arg;
+    for (sigset_t mask;;) {
+        pthread_sigmask(SIG_BLOCK, NULL, &mask);
+        tdxsim_guest_tdcall(guest, REGS(.rcx = PASS_R12, .r12 = sigismember(&mask, SIGUSR1)));
+    }
+}
+
+static void test_a_function_has_the_signal_mask_of_the_thread_that_enters(void **state)
+{
+    struct world *w = stage(state, NULL, NULL);
+    sigset_t kick;
+
+    sigemptyset(&kick);
+    sigaddset(&kick, SIGUSR1);
+    attach(w, report_signal_mask, NULL);
+    for (unsigned i = 0; i < 3; i++) {
+        pthread_sigmask(i % 2 ? SIG_BLOCK : SIG_UNBLOCK, &kick, NULL);
+        assert_int_equal(ENTER(w, OK, 0).r12, i % 2);
+    }
 }
 
 static void spin(struct tdxsim_guest *guest, void *arg)
@@ -389,6 +412,7 @@ int main(void)
         TEST(test_an_instruction_that_faulted_runs_again),
         TEST(test_a_function_that_returned_halts_for_ever),
         TEST(test_a_function_follows_its_vcpu_to_another_lp_and_thread),
+        TEST(test_a_function_has_the_signal_mask_of_the_thread_that_enters),
         TEST(test_the_hosts_timer_interrupts_a_function_that_spins),
         TEST(test_a_forced_exit_happens_once),
         TEST(test_a_malformed_instruction_is_an_error_that_leaves_the_td_whole),

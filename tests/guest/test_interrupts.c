@@ -4,7 +4,8 @@
 #include "guest/stage.h"
 #include "vmm/td.h"
 
-#define MSR_PPR MSR_X2APIC(APIC_PPR)
+#define MSR_PPR      MSR_X2APIC(APIC_PPR)
+#define CONTROL_WORD 4 /* Of the posted-interrupt descriptor. */
 
 static void open_interrupts(struct world *w)
 {
@@ -92,13 +93,14 @@ static void test_what_the_virtual_apic_cannot_do_is_a_ve_or_gp(void **state)
     assert_event(w, EVENT_GP);
 }
 
-static struct vmx_posted_interrupts descriptor(struct world *w)
+/* Words 0 to 3 are the requests. */
+static uint64_t descriptor(struct world *w, unsigned word)
 {
-    struct vmx_posted_interrupts posted;
+    uint64_t words[CONTROL_WORD + 1];
 
     assert_ok(w->sim,
-              tdxsim_read(w->sim, HOST_LP, w->td->vcpus[0].descriptor, &posted, sizeof(posted)));
-    return posted;
+              tdxsim_read(w->sim, HOST_LP, w->td->vcpus[0].descriptor, words, sizeof(words)));
+    return words[word];
 }
 
 static void test_a_posted_interrupt_needs_a_notification_and_no_exit(void **state)
@@ -108,13 +110,13 @@ static void test_a_posted_interrupt_needs_a_notification_and_no_exit(void **stat
     open_interrupts(w);
     assert_ok(w->sim, tdxsim_td_interrupt(w->td, 0, 0x31));
     STEP(w, OK, NOP);
-    assert_int_equal(descriptor(w).requests[0], BIT(0x31));
-    assert_int_equal(descriptor(w).control, POSTED_ON);
+    assert_int_equal(descriptor(w, 0), BIT(0x31));
+    assert_int_equal(descriptor(w, CONTROL_WORD), POSTED_ON);
 
     post(w, 0xc2);
     expect_interrupt(w, 0xc2);
     assert_int_equal(where(w).vm_exits, 0);
-    assert_int_equal(descriptor(w).requests[0] | descriptor(w).control, 0);
+    assert_int_equal(descriptor(w, 0) | descriptor(w, CONTROL_WORD), 0);
     WRMSR(w, OK, TDXSIM_MSR_EOI, 0);
     expect_interrupt(w, 0x31);
 
@@ -142,7 +144,7 @@ static void test_without_the_control_a_notification_is_an_ordinary_interrupt(voi
     RESUME(w);
     post(w, 0x80);
     assert_int_equal(STEP(w, EXITED, NOP).r9, INTERRUPT(POSTED_VECTOR));
-    assert_int_equal(descriptor(w).control, POSTED_ON);
+    assert_int_equal(descriptor(w, CONTROL_WORD), POSTED_ON);
 }
 
 static void test_the_host_can_see_that_an_interrupt_is_pending(void **state)
