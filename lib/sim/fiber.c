@@ -2,9 +2,9 @@
 
 #include <stdlib.h>
 #include <sys/mman.h>
-#include <ucontext.h>
 
 #include "mem/bits.h"
+#include "sim/fiber_stack.h"
 
 #define GUARD_BYTES (64 * KIB)
 
@@ -22,7 +22,7 @@ SANITIZER_HOOK void __tsan_switch_to_fiber(void *fiber, unsigned flags);
 
 /* One side of a switch. */
 struct context {
-    ucontext_t registers;
+    struct stack_place place;
     const void *stack;
     size_t stack_size;
     void *fake_stack;
@@ -40,27 +40,16 @@ struct fiber {
     bool doomed;
 };
 
-/*
- * Not swapcontext(), which ASan warns of. The sanitizers' view changes stacks in mid-function, so
- * this one is left out of their instrumentation.
- */
+/* The sanitizers' view changes stacks in mid-function, so this is not instrumented. */
 __attribute__((noinline, no_sanitize_address, no_sanitize_thread)) static void
 switch_to(struct context *from, struct context *to, bool for_good)
 {
-    volatile bool returned = false;
-
-    getcontext(&from->registers);
-    if (returned)
-        return;
-    returned = true;
-    /* The signal mask is the thread's, and must not follow a fiber to the next. */
-    to->registers.uc_sigmask = from->registers.uc_sigmask;
     if (__sanitizer_start_switch_fiber)
         __sanitizer_start_switch_fiber(for_good ? NULL : &from->fake_stack, to->stack,
                                        to->stack_size);
     if (__tsan_switch_to_fiber)
         __tsan_switch_to_fiber(to->tsan, 0);
-    setcontext(&to->registers);
+    stack_jump(&from->place, &to->place);
 }
 
 static void arrive(struct fiber *fiber)
@@ -72,25 +61,13 @@ static void arrive(struct fiber *fiber)
         switch_to(&fiber->own, &fiber->resumer, true);
 }
 
-/* makecontext() passes only ints. */
-static void start(unsigned high, unsigned low)
+static void start(struct stack_place *from)
 {
-    struct fiber *fiber = (struct fiber *)(uintptr_t)((uint64_t)high << 32 | low);
+    struct fiber *fiber = (struct fiber *)((uint8_t *)from - offsetof(struct fiber, resumer.place));
 
     arrive(fiber);
     fiber->started = true;
     fiber->entry(fiber->arg);
-}
-
-static __attribute__((noinline)) void prepare(struct fiber *fiber)
-{
-    uint64_t address = (uintptr_t)fiber;
-
-    getcontext(&fiber->own.registers);
-    fiber->own.registers.uc_stack =
-        (stack_t){.ss_sp = (void *)fiber->own.stack, .ss_size = fiber->own.stack_size};
-    makecontext(&fiber->own.registers, (void (*)(void))start, 2, (unsigned)(address >> 32),
-                (unsigned)address);
 }
 
 struct fiber *fiber_create(void (*entry)(void *arg), void *arg, size_t stack_size)
@@ -113,7 +90,8 @@ struct fiber *fiber_create(void (*entry)(void *arg), void *arg, size_t stack_siz
     fiber->own.stack = fiber->mapping + GUARD_BYTES;
     fiber->own.stack_size = stack_size;
     fiber->own.tsan = __tsan_create_fiber ? __tsan_create_fiber(0) : NULL;
-    prepare(fiber);
+    stack_prepare(&fiber->own.place, fiber->mapping + GUARD_BYTES, stack_size, start,
+                  &fiber->resumer.place);
     return fiber;
 }
 
