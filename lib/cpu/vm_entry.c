@@ -58,6 +58,24 @@ static enum tdxsim_result start_guest(struct lp *lp, bool fields_changed)
     return TDXSIM_OK;
 }
 
+static const char *check_controls(struct lp *lp)
+{
+    const char *fault = vmx_check_controls(lp);
+
+    if (!fault && !vapic_meets_threshold(lp))
+        return "VM entry failed on its controls: the virtual TPR is below the TPR threshold";
+    return fault;
+}
+
+/*
+ * Whether the checks hold until a field changes. What passed for a virtual-8086 guest says nothing
+ * about its segments in any other mode, and the virtual TPR is no field.
+ */
+static bool stays_valid(const struct vmcs *vmcs)
+{
+    return !(vmcs_get(vmcs, VMCS_GUEST_RFLAGS) & RFLAGS_VM) && !vmcs_get(vmcs, VMCS_TPR_THRESHOLD);
+}
+
 enum tdxsim_result cpu_vmenter(struct lp *lp, bool launch)
 {
     struct vmcs *vmcs = lp->vmcs;
@@ -72,9 +90,7 @@ enum tdxsim_result cpu_vmenter(struct lp *lp, bool launch)
 
     changed = !vmcs->checked;
     if (unlikely(changed))
-        fault = vmx_check_controls(lp);
-    if (unlikely(vmcs_get(vmcs, VMCS_TPR_THRESHOLD)) && !fault && !vapic_meets_threshold(lp))
-        fault = "VM entry failed on its controls: the virtual TPR is below the TPR threshold";
+        fault = check_controls(lp);
     if (unlikely(!fault && (vmcs_get(vmcs, VMCS_ENTRY_INTR_INFO) & INTR_VALID)))
         fault = vmx_check_injection(lp);
     if (unlikely(fault))
@@ -87,7 +103,7 @@ enum tdxsim_result cpu_vmenter(struct lp *lp, bool launch)
     if (unlikely(fault))
         return lp_explain(lp, fail_late(lp, EXIT_BAD_GUEST_STATE), fault, 0, 0);
 
-    /* What passed for a virtual-8086 guest says nothing about its segments in any other mode. */
-    vmcs->checked = !(vmcs_get(vmcs, VMCS_GUEST_RFLAGS) & RFLAGS_VM);
+    if (unlikely(changed))
+        vmcs->checked = stays_valid(vmcs);
     return start_guest(lp, changed);
 }
