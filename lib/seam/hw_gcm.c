@@ -1,21 +1,42 @@
-/* AES-256-GCM on libcrypto's fastest path. Each LP keeps the schedule of the key that it used last.
+/*
+ * AES-256-GCM on libcrypto's fastest path. Each LP keeps the schedule of the key that it used last.
+ *
+ * A message is one page, and for each EVP would look several parameters up by name, which costs a
+ * tenth of the time. So the calls go straight to the provider that EVP chose.
  */
 #include "seam/hw_gcm.h"
 
+#include <openssl/core_dispatch.h>
+#include <openssl/core_names.h>
 #include <openssl/evp.h>
+#include <openssl/provider.h>
 #include <stdlib.h>
 
 #include "seam/state.h"
 
+#define CIPHER_NAME "AES-256-GCM"
+
 struct gcm_unit {
-    EVP_CIPHER_CTX *context;
+    EVP_CIPHER *cipher; /* Keeps its provider loaded. */
+    void *context;
     uint8_t key[HW_GCM_KEY_SIZE];
+
+    OSSL_FUNC_cipher_newctx_fn *create;
+    OSSL_FUNC_cipher_freectx_fn *destroy;
+    OSSL_FUNC_cipher_encrypt_init_fn *start[2]; /* By enum hw_gcm_direction */
+    OSSL_FUNC_cipher_update_fn *update;
+    OSSL_FUNC_cipher_final_fn *finish;
+    OSSL_FUNC_cipher_get_ctx_params_fn *get;
+    OSSL_FUNC_cipher_set_ctx_params_fn *set;
 };
 
 void gcm_unit_destroy(struct gcm_unit *unit)
 {
-    if (unit)
-        EVP_CIPHER_CTX_free(unit->context);
+    if (!unit)
+        return;
+    if (unit->context)
+        unit->destroy(unit->context);
+    EVP_CIPHER_free(unit->cipher);
     free(unit);
 }
 
@@ -30,20 +51,61 @@ static void require(struct lp *lp, bool succeeded)
     hw_shutdown(lp);
 }
 
+static const OSSL_DISPATCH *find(const OSSL_DISPATCH *function, int id)
+{
+    while (function->function_id && function->function_id != id)
+        function++;
+    return function;
+}
+
+static void take_functions(struct gcm_unit *unit, const OSSL_DISPATCH *all)
+{
+    unit->create = OSSL_FUNC_cipher_newctx(find(all, OSSL_FUNC_CIPHER_NEWCTX));
+    unit->destroy = OSSL_FUNC_cipher_freectx(find(all, OSSL_FUNC_CIPHER_FREECTX));
+    unit->start[HW_GCM_DECRYPT] =
+        OSSL_FUNC_cipher_decrypt_init(find(all, OSSL_FUNC_CIPHER_DECRYPT_INIT));
+    unit->start[HW_GCM_ENCRYPT] =
+        OSSL_FUNC_cipher_encrypt_init(find(all, OSSL_FUNC_CIPHER_ENCRYPT_INIT));
+    unit->update = OSSL_FUNC_cipher_update(find(all, OSSL_FUNC_CIPHER_UPDATE));
+    unit->finish = OSSL_FUNC_cipher_final(find(all, OSSL_FUNC_CIPHER_FINAL));
+    unit->get = OSSL_FUNC_cipher_get_ctx_params(find(all, OSSL_FUNC_CIPHER_GET_CTX_PARAMS));
+    unit->set = OSSL_FUNC_cipher_set_ctx_params(find(all, OSSL_FUNC_CIPHER_SET_CTX_PARAMS));
+}
+
+static bool connect_provider(struct gcm_unit *unit)
+{
+    unit->cipher = EVP_CIPHER_fetch(NULL, CIPHER_NAME, NULL);
+    if (!unit->cipher)
+        return false;
+
+    const OSSL_PROVIDER *provider = EVP_CIPHER_get0_provider(unit->cipher);
+    int no_cache;
+    const OSSL_ALGORITHM *all = OSSL_PROVIDER_query_operation(provider, OSSL_OP_CIPHER, &no_cache);
+
+    /* Names are separated by colons, and the first is the usual one. */
+    for (const OSSL_ALGORITHM *one = all; one && one->algorithm_names; one++) {
+        if (strcspn(one->algorithm_names, ":") == strlen(CIPHER_NAME) &&
+            strncmp(one->algorithm_names, CIPHER_NAME, strlen(CIPHER_NAME)) == 0)
+            take_functions(unit, one->implementation);
+    }
+    OSSL_PROVIDER_unquery_operation(provider, OSSL_OP_CIPHER, all);
+
+    if (unit->create && unit->destroy && unit->start[HW_GCM_DECRYPT] &&
+        unit->start[HW_GCM_ENCRYPT] && unit->update && unit->finish && unit->get && unit->set)
+        unit->context = unit->create(OSSL_PROVIDER_get0_provider_ctx(provider));
+    return unit->context;
+}
+
 static void load_key(struct lp *lp, const void *key)
 {
-    struct seam_lp *own = lp->seam;
-    const EVP_CIPHER *cipher = NULL;
-
-    if (!own->gcm) {
-        own->gcm = calloc(1, sizeof(*own->gcm));
-        require(lp, own->gcm);
-        own->gcm->context = EVP_CIPHER_CTX_new();
-        require(lp, own->gcm->context);
-        cipher = EVP_aes_256_gcm();
+    if (!lp->seam->gcm) {
+        lp->seam->gcm = calloc(1, sizeof(*lp->seam->gcm));
+        require(lp, lp->seam->gcm && connect_provider(lp->seam->gcm));
     }
-    require(lp, EVP_EncryptInit_ex(own->gcm->context, cipher, NULL, key, NULL));
-    memcpy(own->gcm->key, key, HW_GCM_KEY_SIZE);
+
+    struct gcm_unit *unit = lp->seam->gcm;
+    require(lp, unit->start[HW_GCM_ENCRYPT](unit->context, key, HW_GCM_KEY_SIZE, NULL, 0, NULL));
+    memcpy(unit->key, key, HW_GCM_KEY_SIZE);
 }
 
 void hw_gcm_start(struct lp *lp, enum hw_gcm_direction direction, const void *key, const void *iv,
@@ -51,36 +113,41 @@ void hw_gcm_start(struct lp *lp, enum hw_gcm_direction direction, const void *ke
 {
     if (unlikely(!lp->seam->gcm || memcmp(lp->seam->gcm->key, key, HW_GCM_KEY_SIZE) != 0))
         load_key(lp, key);
-    require(lp, EVP_CipherInit_ex(lp->seam->gcm->context, NULL, NULL, NULL, iv,
-                                  direction == HW_GCM_ENCRYPT));
+
+    const struct gcm_unit *unit = lp->seam->gcm;
+    require(lp, unit->start[direction](unit->context, NULL, 0, iv, HW_GCM_IV_SIZE, NULL));
     hw_gcm_text(lp, NULL, aad, aad_size);
 }
 
 void hw_gcm_text(struct lp *lp, void *out, const void *in, size_t size)
 {
-    int written;
+    const struct gcm_unit *unit = lp->seam->gcm;
+    size_t written;
 
-    require(lp, EVP_CipherUpdate(lp->seam->gcm->context, out, &written, in, (int)size));
+    require(lp, unit->update(unit->context, out, &written, size, in, size));
 }
 
 void hw_gcm_seal(struct lp *lp, uint8_t mac[HW_GCM_MAC_SIZE])
 {
-    EVP_CIPHER_CTX *context = lp->seam->gcm->context;
-    int written;
+    const struct gcm_unit *unit = lp->seam->gcm;
+    OSSL_PARAM tag[] = {OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, mac, HW_GCM_MAC_SIZE),
+                        OSSL_PARAM_END};
+    size_t written;
 
-    require(lp, EVP_EncryptFinal_ex(context, mac, &written));
-    require(lp, EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_GET_TAG, HW_GCM_MAC_SIZE, mac) > 0);
+    require(lp, unit->finish(unit->context, mac, &written, 0) && unit->get(unit->context, tag));
 }
 
 bool hw_gcm_verify(struct lp *lp, const uint8_t mac[HW_GCM_MAC_SIZE])
 {
-    EVP_CIPHER_CTX *context = lp->seam->gcm->context;
+    const struct gcm_unit *unit = lp->seam->gcm;
     uint8_t copy[HW_GCM_MAC_SIZE];
-    int written;
+    const OSSL_PARAM tag[] = {
+        OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, copy, sizeof(copy)), OSSL_PARAM_END};
+    size_t written;
 
     memcpy(copy, mac, sizeof(copy));
-    require(lp, EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_SET_TAG, sizeof(copy), copy) > 0);
-    return EVP_DecryptFinal_ex(context, copy, &written) > 0;
+    require(lp, unit->set(unit->context, tag));
+    return unit->finish(unit->context, copy, &written, 0);
 }
 
 void hw_gcm_clear_registers(struct lp *lp)
