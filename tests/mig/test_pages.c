@@ -272,6 +272,26 @@ static void an_import_waits_for_a_dynamic_pamt(void **state)
     assert_pages_intact(&rig->to, 3, 1);
 }
 
+static void with_dynamic_pamt_an_entry_after_a_cancel_shuts_the_module_down(void **state)
+{
+    struct rig *rig = RIG(state, .dynamic_pamt = true);
+    struct bundle *bundle = list_pages(&rig->bundles[0], TDXSIM_GPA_OP_CANCEL, 0, 2);
+
+    rig_start(rig);
+    rig_pause(rig);
+    rig_send(rig, 0, 4);
+    rig_next_epoch(rig);
+    assert_from(rig, export_mem(&rig->from, 0, bundle), OK);
+    assert_to(rig, import_mem(&rig->to, bundle), OK);
+
+    list_pages(bundle, TDXSIM_GPA_OP_NOP, 2, 2)->entries[0] =
+        TDXSIM_GPA_ENTRY(GPA(2), TDXSIM_GPA_OP_CANCEL);
+    assert_from(rig, export_mem(&rig->from, 0, bundle), OK);
+
+    struct tdxsim_regs regs = import_mem_call(&rig->to, 0, bundle);
+    assert_result(rig->to.host.sim, tdxsim_seamcall(rig->to.host.sim, 0, &regs), TDXSIM_SHUTDOWN);
+}
+
 /* ---- Out of order ---- */
 
 static void pages_follow_a_td_that_already_runs(void **state)
@@ -419,6 +439,7 @@ int main(void)
         RIG_TEST(buffers_become_the_tds_pages_in_place),
         RIG_TEST(a_new_page_that_is_in_use_ends_an_import_in_order),
         RIG_TEST(an_import_waits_for_a_dynamic_pamt),
+        RIG_TEST(with_dynamic_pamt_an_entry_after_a_cancel_shuts_the_module_down),
         RIG_TEST(pages_follow_a_td_that_already_runs),
         RIG_TEST(removing_a_page_does_not_let_its_old_content_back),
         RIG_TEST(nothing_is_cancelled_after_the_start_token),

@@ -1,7 +1,10 @@
 /* TDH.IMPORT.MEM: the bundle as a whole, and what a failed entry means for the session. */
 #include "abi/leaves.h"
+#include "module/fatal.h"
 #include "module/mig/import_page.h"
 #include "module/mig/session.h"
+
+#define FATAL_UNMAPPED_TWICE 211
 
 static bool is_in_order(const struct td *td)
 {
@@ -39,8 +42,21 @@ static tdx_status end_session(const struct td *td, tdx_status status)
     return status;
 }
 
+/*
+ * After each entry, Intel's module unmaps the node of a dynamic PAMT that the latest cancel mapped,
+ * whether or not it has already, and dies of that. A host must not come to rely on surviving it.
+ * DEPARTURE: Intel's module may get through a few more entries first.
+ */
+static void check_after_cancel(struct call *c, const struct incoming *in, bool *cancelled)
+{
+    module_require(c, !*cancelled || in->mapped_pamt_node, FATAL_UNMAPPED_TWICE,
+                   "with dynamic PAMT, Intel's module does not survive a GPA list in which a "
+                   "cancel is followed by anything else: put cancels last");
+    *cancelled = in->mapped_pamt_node;
+}
+
 /* Anything but success ends the call at this entry. */
-static tdx_status import_entry(struct call *c, struct transfer *t)
+static tdx_status import_entry(struct call *c, struct transfer *t, bool *cancelled)
 {
     const bool has_new_pages = t->new_page_list != NULL_PA;
     const unsigned mark = call_mark(c);
@@ -57,6 +73,7 @@ static tdx_status import_entry(struct call *c, struct transfer *t)
         transfer_suspend(c, t);
         return status;
     }
+    check_after_cancel(c, &in, cancelled);
 
     if (in.outcome != GPA_STATUS(SUCCESS)) {
         in.entry = gpa_list_reject(&t->list, in.entry, in.outcome);
@@ -74,13 +91,14 @@ static tdx_status import_entry(struct call *c, struct transfer *t)
 tdx_status tdh_import_mem(struct call *c)
 {
     struct transfer t;
+    bool cancelled = false;
     tdx_status status;
 
     TRY(transfer_open(c, &t, HW_GCM_DECRYPT));
     if (!stream_resuming(c))
         TRY(begin_bundle(c, &t));
     do
-        TRY(import_entry(c, &t));
+        TRY(import_entry(c, &t, &cancelled));
     while (transfer_advance(c, &t, &status));
     return status;
 }

@@ -296,6 +296,7 @@ static tdx_status cancel(struct call *c, struct transfer *t, struct incoming *in
 
     const tdx_status status = page_lock_implicit(c, &page, in->sept.value & EPT_ADDRESS, PAGE_4K,
                                                  LOCK_EXCLUSIVE, OPERAND_GPA_LIST_ENTRY);
+    in->mapped_pamt_node = page.counter != NULL;
     if (status != TDX_SUCCESS)
         return fail(in, HARM_ALWAYS, GPA_STATUS(TD_PAGE_BUSY_HOST_PRIORITY), status);
     TRY(check_older(c, td, in, &page));

@@ -20,6 +20,8 @@ struct incoming {
 
     struct sept_entry sept;
 
+    bool mapped_pamt_node; /* A cancel has reached its page through a dynamic PAMT. */
+
     /* After a failure */
     gpa_status outcome;
     enum import_harm harm;
