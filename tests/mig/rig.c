@@ -83,8 +83,8 @@ static void check_one_copy(const struct rig *rig)
 static void send_state(struct rig *rig, uint64_t export_leaf, uint64_t from, uint64_t import_leaf,
                        uint64_t to)
 {
-    assert_from(rig, export_state(&rig->from, export_leaf, from, &rig->own), OK);
-    assert_to(rig, import_state(&rig->to, import_leaf, to, &rig->own), OK);
+    assert_from(rig, side_export_state(&rig->from, export_leaf, from, &rig->own), OK);
+    assert_to(rig, side_import_state(&rig->to, import_leaf, to, &rig->own), OK);
     check_one_copy(rig);
 }
 
@@ -112,15 +112,15 @@ struct bundle *rig_export(struct rig *rig, unsigned slot, unsigned first, unsign
 {
     struct bundle *bundle = list_pages(&rig->bundles[slot], TDXSIM_GPA_OP_MIGRATE, first, count);
 
-    assert_from(rig, export_mem(&rig->from, 0, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 0, bundle), OK);
     return bundle;
 }
 
 void rig_send(struct rig *rig, unsigned first, unsigned count)
 {
     list_pages(&rig->own, TDXSIM_GPA_OP_MIGRATE, first, count);
-    assert_from(rig, export_mem(&rig->from, 0, &rig->own), OK);
-    assert_to(rig, import_mem(&rig->to, &rig->own), OK);
+    assert_from(rig, side_export_mem(&rig->from, 0, &rig->own), OK);
+    assert_to(rig, side_import_mem(&rig->to, &rig->own), OK);
     check_one_copy(rig);
 }
 

@@ -160,7 +160,7 @@ struct tdxsim_regs import_state_call(struct side *side, uint64_t leaf, uint64_t 
     return state_call(side, leaf, target, bundle->count, bundle);
 }
 
-uint64_t export_state(struct side *side, uint64_t leaf, uint64_t target, struct bundle *bundle)
+uint64_t side_export_state(struct side *side, uint64_t leaf, uint64_t target, struct bundle *bundle)
 {
     struct tdxsim_regs regs = export_state_call(side, leaf, target);
 
@@ -171,8 +171,8 @@ uint64_t export_state(struct side *side, uint64_t leaf, uint64_t target, struct 
     return regs.rax;
 }
 
-uint64_t import_state(struct side *side, uint64_t leaf, uint64_t target,
-                      const struct bundle *bundle)
+uint64_t side_import_state(struct side *side, uint64_t leaf, uint64_t target,
+                           const struct bundle *bundle)
 {
     struct tdxsim_regs regs = import_state_call(side, leaf, target, bundle);
 
@@ -240,7 +240,7 @@ static struct tdxsim_regs mem_call(struct side *side, unsigned stream, uint64_t 
                                 .r14 = lane->attr_list};
 }
 
-uint64_t export_mem(struct side *side, unsigned stream, struct bundle *bundle)
+uint64_t side_export_mem(struct side *side, unsigned stream, struct bundle *bundle)
 {
     const struct lane *lane = &side->lanes[stream];
     struct tdxsim_regs regs = mem_call(side, stream, TDXSIM_TDH_EXPORT_MEM, bundle);
@@ -274,7 +274,7 @@ struct tdxsim_regs import_mem_call(struct side *side, unsigned stream, const str
     return mem_call(side, stream, TDXSIM_TDH_IMPORT_MEM, bundle);
 }
 
-uint64_t import_mem(struct side *side, const struct bundle *bundle)
+uint64_t side_import_mem(struct side *side, const struct bundle *bundle)
 {
     const unsigned stream = bundle->mbmd.migs_index % MAX_STREAMS;
 

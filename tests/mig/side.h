@@ -59,9 +59,10 @@ void binding_set_key(const struct binding *binding, const uint64_t key[4]);
 uint64_t side_call(struct side *side, unsigned stream, struct tdxsim_regs *regs);
 
 /* `target` is a TDR or a TDVPR. */
-uint64_t export_state(struct side *side, uint64_t leaf, uint64_t target, struct bundle *bundle);
-uint64_t import_state(struct side *side, uint64_t leaf, uint64_t target,
-                      const struct bundle *bundle);
+uint64_t side_export_state(struct side *side, uint64_t leaf, uint64_t target,
+                           struct bundle *bundle);
+uint64_t side_import_state(struct side *side, uint64_t leaf, uint64_t target,
+                           const struct bundle *bundle);
 
 /* The operands of the last two, with the shared pages filled in. */
 struct tdxsim_regs export_state_call(struct side *side, uint64_t leaf, uint64_t target);
@@ -79,10 +80,10 @@ struct bundle *list_pages(struct bundle *bundle, enum tdxsim_gpa_op op, unsigned
 /* TDH.EXPORT.BLOCKW or TDH.EXPORT.RESTORE. The list comes back in the bundle. */
 uint64_t run_list(struct side *side, uint64_t leaf, struct bundle *list);
 
-uint64_t export_mem(struct side *side, unsigned stream, struct bundle *bundle);
+uint64_t side_export_mem(struct side *side, unsigned stream, struct bundle *bundle);
 
 /* Offers a fresh page for every entry. */
-uint64_t import_mem(struct side *side, const struct bundle *bundle);
+uint64_t side_import_mem(struct side *side, const struct bundle *bundle);
 
 /* Its parts: the offer, and the operands with the shared pages filled in. */
 void offer_pages(struct side *side, unsigned stream, unsigned count);

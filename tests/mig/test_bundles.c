@@ -59,14 +59,15 @@ static struct bundle *export_immutable(struct rig *rig)
     struct bundle *bundle = &rig->bundles[0];
 
     assert_from(
-        rig, export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, bundle),
+        rig,
+        side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, bundle),
         OK);
     return bundle;
 }
 
 static uint64_t import_immutable(struct rig *rig, const struct bundle *bundle)
 {
-    return import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_IMMUTABLE, rig->to.td.tdr, bundle);
+    return side_import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_IMMUTABLE, rig->to.td.tdr, bundle);
 }
 
 /* Where a field's sequence starts, in a bundle that has been decrypted. */
@@ -109,8 +110,8 @@ static void each_page_is_an_aes_gcm_message(void **state)
 
     rig_start(rig);
     rig_pause(rig);
-    assert_from(rig, export_mem(&rig->from, 2, bundle), OK);
-    assert_to(rig, import_mem(&rig->to, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 2, bundle), OK);
+    assert_to(rig, side_import_mem(&rig->to, bundle), OK);
 
     assert_int_equal(bundle->mbmd.num_gpas, MAX_ENTRIES);
     assert_true(run_gcm_on_head(rig, false, bundle, 0));
@@ -160,17 +161,20 @@ static void state_that_is_cut_short_ends_the_import(void **state)
 
     rig_start(rig);
     rig_pause(rig);
-    assert_from(rig, export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_TD, rig->from.td.tdr, bundle),
-                OK);
-    assert_to(rig, import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_TD, rig->to.td.tdr, bundle), OK);
     assert_from(rig,
-                export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_VP, rig->from.td.tdvpr[0], bundle),
+                side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_TD, rig->from.td.tdr, bundle),
                 OK);
-    bundle->count--;
-    assert_to(
+    assert_to(rig, side_import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_TD, rig->to.td.tdr, bundle),
+              OK);
+    assert_from(
         rig,
-        import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_VP, raw_td_add_vcpu(&rig->to.td), bundle),
-        FATAL(TDXSIM_TDX_INCORRECT_MBMD_MAC));
+        side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_VP, rig->from.td.tdvpr[0], bundle),
+        OK);
+    bundle->count--;
+    assert_to(rig,
+              side_import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_VP, raw_td_add_vcpu(&rig->to.td),
+                                bundle),
+              FATAL(TDXSIM_TDX_INCORRECT_MBMD_MAC));
 }
 
 static void no_byte_of_a_memory_mbmd_can_change(void **state)
@@ -191,7 +195,7 @@ static void no_byte_of_a_memory_mbmd_can_change(void **state)
                   only_mac_tells ? TDXSIM_TDX_INCORRECT_MBMD_MAC : TDXSIM_TDX_INVALID_MBMD);
         ((uint8_t *)&bundle->mbmd)[at] ^= 1;
     }
-    assert_to(rig, import_mem(&rig->to, bundle), OK);
+    assert_to(rig, side_import_mem(&rig->to, bundle), OK);
 }
 
 static void alter(struct bundle *bundle, unsigned how)
@@ -233,7 +237,7 @@ static void any_change_to_an_entry_ends_the_import(void **state)
         assert_ok(sim, tdxsim_snapshot_restore(sim, before));
         rig->bundles[1] = rig->bundles[0];
         alter(&rig->bundles[1], how);
-        assert_to(rig, import_mem(&rig->to, &rig->bundles[1]), FATAL(BAD_PAGE_MAC));
+        assert_to(rig, side_import_mem(&rig->to, &rig->bundles[1]), FATAL(BAD_PAGE_MAC));
         assert_entry(list_entry(&rig->to, rig->to.lanes[0].gpa_list, 1), NOP, INVALID_PAGE_MAC);
         assert_op_state(&rig->to, FAILED_IMPORT);
         assert_page_state(&rig->to, 1, FREE);
@@ -266,14 +270,14 @@ static void memory_is_taken_once_and_in_turn(void **state)
 
     const struct bundle *first = rig_export(rig, 0, 0, 2);
     const struct bundle *second = rig_export(rig, 1, 2, 2);
-    assert_to(rig, import_mem(&rig->to, second), TDXSIM_TDX_INVALID_MBMD);
-    assert_to(rig, import_mem(&rig->to, first), OK);
-    assert_to(rig, import_mem(&rig->to, first), TDXSIM_TDX_INVALID_MBMD);
-    assert_to(rig, import_mem(&rig->to, second), OK);
+    assert_to(rig, side_import_mem(&rig->to, second), TDXSIM_TDX_INVALID_MBMD);
+    assert_to(rig, side_import_mem(&rig->to, first), OK);
+    assert_to(rig, side_import_mem(&rig->to, first), TDXSIM_TDX_INVALID_MBMD);
+    assert_to(rig, side_import_mem(&rig->to, second), OK);
 
     /* The counter starts again in each epoch, which must not reopen the door. */
     rig_next_epoch(rig);
-    assert_to(rig, import_mem(&rig->to, first), TDXSIM_TDX_INVALID_MBMD);
+    assert_to(rig, side_import_mem(&rig->to, first), TDXSIM_TDX_INVALID_MBMD);
     rig_finish(rig);
     assert_pages_intact(&rig->to, 0, 4);
 }
@@ -285,12 +289,12 @@ static void a_bundle_cannot_change_streams(void **state)
 
     rig_start(rig);
     rig_pause(rig);
-    assert_from(rig, export_mem(&rig->from, 1, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 1, bundle), OK);
 
     struct tdxsim_regs regs = import_mem_call(&rig->to, 2, bundle);
     assert_to(rig, side_call(&rig->to, 2, &regs), TDXSIM_TDX_INVALID_MBMD);
     bundle->mbmd.migs_index = 2;
-    assert_to(rig, import_mem(&rig->to, bundle), TDXSIM_TDX_INCORRECT_MBMD_MAC);
+    assert_to(rig, side_import_mem(&rig->to, bundle), TDXSIM_TDX_INCORRECT_MBMD_MAC);
 }
 
 static void the_next_token_reveals_a_bundle_dropped_on_any_stream(void **state)
@@ -300,7 +304,7 @@ static void the_next_token_reveals_a_bundle_dropped_on_any_stream(void **state)
 
     rig_start(rig);
     rig_pause(rig);
-    assert_from(rig, export_mem(&rig->from, 1, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 1, bundle), OK);
     rig_send_state(rig);
     assert_from(
         rig, make_token(&rig->from, TDXSIM_TDH_EXPORT_TRACK, TDXSIM_MIG_IN_ORDER_DONE, bundle), OK);
@@ -326,12 +330,13 @@ static void a_vcpu_cannot_be_cloned(void **state)
     rig_pause(rig);
     rig_send_state(rig);
     assert_from(
-        rig, export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_VP, rig->from.td.tdvpr[0], &rig->own),
-        TDXSIM_TDX_VCPU_ALREADY_EXPORTED);
-    assert_to(
         rig,
-        import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_VP, raw_td_add_vcpu(&rig->to.td), &rig->own),
-        FATAL(TDXSIM_TDX_INVALID_MBMD));
+        side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_VP, rig->from.td.tdvpr[0], &rig->own),
+        TDXSIM_TDX_VCPU_ALREADY_EXPORTED);
+    assert_to(rig,
+              side_import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_VP, raw_td_add_vcpu(&rig->to.td),
+                                &rig->own),
+              FATAL(TDXSIM_TDX_INVALID_MBMD));
 }
 
 static void a_vcpu_cannot_be_left_behind(void **state)
@@ -374,7 +379,7 @@ static void memory_of_an_earlier_session_is_refused(void **state)
     assert_from(rig, run_list(&rig->from, TDXSIM_TDH_EXPORT_RESTORE, &rig->own), OK);
     rig_new_destination(rig);
     rig_start(rig);
-    assert_to(rig, import_mem(&rig->to, old), TDXSIM_TDX_INCORRECT_MBMD_MAC);
+    assert_to(rig, side_import_mem(&rig->to, old), TDXSIM_TDX_INCORRECT_MBMD_MAC);
 }
 
 static void a_td_does_not_import_under_its_own_key(void **state)

@@ -28,14 +28,16 @@ static void a_running_td_exports_only_pages_that_it_cannot_write(void **state)
     struct tdxsim_regs guest;
 
     rig_start(rig);
-    assert_from(rig, export_mem(&rig->from, 0, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 0, 1)), 1);
+    assert_from(rig,
+                side_export_mem(&rig->from, 0, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 0, 1)), 1);
     assert_entry(bundle->entries[0], NOP, SEPT_ENTRY_STATE_INCORRECT);
     assert_false(bundle->has_page[0]);
 
     MUST(&rig->from.host, .rax = TDXSIM_TDH_VP_FLUSH, .rcx = rig->from.td.tdvpr[0]);
     guest_enter(&rig->from.td, 0, 1, &guest);
     rig_block(rig, 0, 1);
-    assert_from(rig, export_mem(&rig->from, 0, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 0, 1)), 1);
+    assert_from(rig,
+                side_export_mem(&rig->from, 0, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 0, 1)), 1);
     assert_entry(bundle->entries[0], NOP, TLB_TRACKING_NOT_DONE);
 
     guest_leave(&rig->from.td, 1, guest);
@@ -76,7 +78,7 @@ static void a_page_cannot_be_imported_twice_in_one_epoch(void **state)
     rig_send(rig, 0, 1);
     rig_unblock(rig, 0);
     rig_block(rig, 0, 1);
-    assert_to(rig, import_mem(&rig->to, rig_export(rig, 0, 0, 1)),
+    assert_to(rig, side_import_mem(&rig->to, rig_export(rig, 0, 0, 1)),
               FATAL(TDXSIM_TDX_MIGRATED_IN_CURRENT_EPOCH) | AT_ENTRY);
     assert_op_state(&rig->to, FAILED_IMPORT);
 }
@@ -91,12 +93,12 @@ static void entries_that_fail_at_the_source_are_skipped_at_the_destination(void 
     rig_pause(rig);
     bundle->entries[1] = TDXSIM_GPA_ENTRY(GPA(1), TDXSIM_GPA_OP_NOP);
     bundle->entries[2] = TDXSIM_GPA_ENTRY(GPA(TABLE_PAGES), TDXSIM_GPA_OP_MIGRATE);
-    assert_from(rig, export_mem(&rig->from, 0, bundle), OK | 2);
+    assert_from(rig, side_export_mem(&rig->from, 0, bundle), OK | 2);
     assert_entry(bundle->entries[1], NOP, SKIPPED);
     assert_entry(bundle->entries[2], NOP, SEPT_WALK_FAILED);
     assert_entry(bundle->entries[4], NOP, SEPT_ENTRY_STATE_INCORRECT);
 
-    assert_to(rig, import_mem(&rig->to, bundle), OK);
+    assert_to(rig, side_import_mem(&rig->to, bundle), OK);
     assert_entry(list_entry(&rig->to, lane->gpa_list, 2), NOP, SKIPPED);
     assert_int_equal(list_entry(&rig->to, lane->new_page_list, 2),
                      lane->new_pages[2] | TDXSIM_PAGE_ENTRY_INVALID);
@@ -110,7 +112,7 @@ static struct bundle *export_cancel(struct rig *rig, unsigned page)
 {
     struct bundle *bundle = list_pages(&rig->bundles[0], TDXSIM_GPA_OP_CANCEL, page, 1);
 
-    assert_from(rig, export_mem(&rig->from, 0, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 0, bundle), OK);
     return bundle;
 }
 
@@ -152,8 +154,8 @@ static void a_cancelled_page_cannot_come_back_in_the_same_epoch(void **state)
     rig_pause(rig);
     rig_send(rig, 0, 1);
     rig_next_epoch(rig);
-    assert_to(rig, import_mem(&rig->to, export_cancel(rig, 0)), OK);
-    assert_to(rig, import_mem(&rig->to, rig_export(rig, 0, 0, 1)),
+    assert_to(rig, side_import_mem(&rig->to, export_cancel(rig, 0)), OK);
+    assert_to(rig, side_import_mem(&rig->to, rig_export(rig, 0, 0, 1)),
               FATAL(TDXSIM_TDX_DISALLOWED_IMPORT_OVER_REMOVED) | AT_ENTRY);
 }
 
@@ -207,16 +209,16 @@ static void buffers_become_the_tds_pages_in_place(void **state)
 
     rig_start(rig);
     rig_pause(rig);
-    assert_from(rig, export_mem(&rig->from, 1, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 0, 2)),
-                OK);
+    assert_from(
+        rig, side_export_mem(&rig->from, 1, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 0, 2)), OK);
     struct tdxsim_regs regs = import_mem_call(&rig->to, 1, bundle);
     regs.r13 = TDXSIM_MIG_IN_PLACE;
     assert_to(rig, side_call(&rig->to, 1, &regs), OK);
     assert_int_equal(translate(&rig->to, 1), lane->buffers[1]);
 
     lane = &rig->to.lanes[2];
-    assert_from(rig, export_mem(&rig->from, 2, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 2, 2)),
-                OK);
+    assert_from(
+        rig, side_export_mem(&rig->from, 2, list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, 2, 2)), OK);
     offer_pages(&rig->to, 2, 2);
     lane->new_pages[0] |= TDXSIM_PAGE_ENTRY_INVALID;
     regs = import_mem_call(&rig->to, 2, bundle);
@@ -281,12 +283,12 @@ static void with_dynamic_pamt_an_entry_after_a_cancel_shuts_the_module_down(void
     rig_pause(rig);
     rig_send(rig, 0, 4);
     rig_next_epoch(rig);
-    assert_from(rig, export_mem(&rig->from, 0, bundle), OK);
-    assert_to(rig, import_mem(&rig->to, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 0, bundle), OK);
+    assert_to(rig, side_import_mem(&rig->to, bundle), OK);
 
     list_pages(bundle, TDXSIM_GPA_OP_NOP, 2, 2)->entries[0] =
         TDXSIM_GPA_ENTRY(GPA(2), TDXSIM_GPA_OP_CANCEL);
-    assert_from(rig, export_mem(&rig->from, 0, bundle), OK);
+    assert_from(rig, side_export_mem(&rig->from, 0, bundle), OK);
 
     struct tdxsim_regs regs = import_mem_call(&rig->to, 0, bundle);
     assert_result(rig->to.host.sim, tdxsim_seamcall(rig->to.host.sim, 0, &regs), TDXSIM_SHUTDOWN);
@@ -305,12 +307,12 @@ static void pages_follow_a_td_that_already_runs(void **state)
     const struct bundle *first = rig_export(rig, 0, 0, 2);
     const struct bundle *second = rig_export(rig, 1, 2, 2);
     assert_int_equal(guest_byte(&rig->to.td, 2), -1);
-    assert_to(rig, import_mem(&rig->to, second), OK);
+    assert_to(rig, side_import_mem(&rig->to, second), OK);
     assert_true(guest_fill(&rig->to.td, 2, 0xdd));
-    assert_to(rig, import_mem(&rig->to, first), OK);
+    assert_to(rig, side_import_mem(&rig->to, first), OK);
 
     /* A second copy is no error, and must not undo the guest's write. */
-    assert_to(rig, import_mem(&rig->to, second), OK | 2);
+    assert_to(rig, side_import_mem(&rig->to, second), OK | 2);
     assert_entry(list_entry(&rig->to, rig->to.lanes[0].gpa_list, 0), NOP,
                  SEPT_ENTRY_STATE_INCORRECT);
     rig_end(rig);
@@ -326,14 +328,14 @@ static void removing_a_page_does_not_let_its_old_content_back(void **state)
     rig_start(rig);
     rig_switch_over(rig);
     rig_commit(rig);
-    assert_to(rig, import_mem(&rig->to, rig_export(rig, 0, 0, 1)), OK);
+    assert_to(rig, side_import_mem(&rig->to, rig_export(rig, 0, 0, 1)), OK);
     assert_true(guest_fill(&rig->to.td, 0, 0xee));
     MUST(host, .rax = TDXSIM_TDH_MEM_RANGE_BLOCK, .rcx = GPA(0), .rdx = rig->to.td.tdr);
     MUST(host, .rax = TDXSIM_TDH_MEM_TRACK, .rcx = rig->to.td.tdr);
     MUST(host, .rax = TDXSIM_TDH_MEM_PAGE_REMOVE, .rcx = GPA(0), .rdx = rig->to.td.tdr);
 
     /* A TD that is committed outlives its session. */
-    assert_to(rig, import_mem(&rig->to, &rig->bundles[0]),
+    assert_to(rig, side_import_mem(&rig->to, &rig->bundles[0]),
               TDXSIM_TDX_DISALLOWED_IMPORT_OVER_REMOVED | AT_ENTRY);
     assert_op_state(&rig->to, RUNNABLE);
     assert_int_equal(guest_byte(&rig->to.td, 0), -1);
@@ -348,7 +350,7 @@ static void nothing_is_cancelled_after_the_start_token(void **state)
     rig_pause(rig);
     rig_send(rig, 0, 1);
     rig_switch_over(rig);
-    assert_from(rig, export_mem(&rig->from, 0, bundle), OK | 1);
+    assert_from(rig, side_export_mem(&rig->from, 0, bundle), OK | 1);
     assert_entry(bundle->entries[0], NOP, OP_STATE_INCORRECT);
 }
 
@@ -361,12 +363,12 @@ static void streams_keep_no_order_among_themselves(void **state)
     rig_start(rig);
     rig_pause(rig);
     for (unsigned i = 0; i < MAX_STREAMS; i++)
-        assert_from(
-            rig,
-            export_mem(&rig->from, i, list_pages(&rig->bundles[i], TDXSIM_GPA_OP_MIGRATE, i, 1)),
-            OK);
+        assert_from(rig,
+                    side_export_mem(&rig->from, i,
+                                    list_pages(&rig->bundles[i], TDXSIM_GPA_OP_MIGRATE, i, 1)),
+                    OK);
     for (unsigned i = MAX_STREAMS; i-- > 0;)
-        assert_to(rig, import_mem(&rig->to, &rig->bundles[i]), OK);
+        assert_to(rig, side_import_mem(&rig->to, &rig->bundles[i]), OK);
     rig_finish(rig);
     assert_pages_intact(&rig->to, 0, MAX_STREAMS);
 }
@@ -392,7 +394,7 @@ static void *work_stream(void *argument)
     for (unsigned round = 0; round < ROUNDS; round++) {
         list_pages(bundle, TDXSIM_GPA_OP_MIGRATE, (round * MAX_STREAMS + stream) * ROUND_PAGES,
                    ROUND_PAGES);
-        worker->statuses |= export_mem(&rig->from, stream, bundle);
+        worker->statuses |= side_export_mem(&rig->from, stream, bundle);
         for (unsigned i = 0; i < ROUND_PAGES; i++)
             rig->to.lanes[stream].new_pages[i] = worker->pages[round][i];
 

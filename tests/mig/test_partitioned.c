@@ -74,17 +74,18 @@ static void an_alias_needs_its_tables_at_the_destination(void **state)
     struct rig *rig = RIG(state, .l2_vms = 1);
 
     set_alias(&rig->from, 0, 1, ALIAS_RW);
-    assert_from(
+    assert_from(rig,
+                side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr,
+                                  &rig->own),
+                OK);
+    assert_to(
         rig,
-        export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, &rig->own),
+        side_import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_IMMUTABLE, rig->to.td.tdr, &rig->own),
         OK);
-    assert_to(rig,
-              import_state(&rig->to, TDXSIM_TDH_IMPORT_STATE_IMMUTABLE, rig->to.td.tdr, &rig->own),
-              OK);
     raw_td_add_tables(&rig->to.td, false);
     rig_pause(rig);
     rig_send(rig, 1, 1);
-    assert_to(rig, import_mem(&rig->to, rig_export(rig, 0, 0, 1)),
+    assert_to(rig, side_import_mem(&rig->to, rig_export(rig, 0, 0, 1)),
               FATAL(TDXSIM_TDX_L2_SEPT_WALK_FAILED) | 1 << 16 | 3);
 }
 
@@ -96,7 +97,7 @@ static void altered_attributes_are_refused(void **state)
     rig_start(rig);
     rig_pause(rig);
     rig_export(rig, 0, 0, 1)->attrs[0] ^= TDXSIM_ALIAS(1, TDXSIM_ALIAS_W);
-    assert_to(rig, import_mem(&rig->to, &rig->bundles[0]),
+    assert_to(rig, side_import_mem(&rig->to, &rig->bundles[0]),
               FATAL(TDXSIM_TDX_INVALID_PAGE_MAC) | AT_ENTRY);
 }
 

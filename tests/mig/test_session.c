@@ -134,10 +134,10 @@ static void the_source_aborts_alone_before_the_start_token(void **state)
     assert_false(raw_td_runs(&rig->to.td));
 
     rig_new_destination(rig);
-    assert_from(
-        rig,
-        export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, &rig->own),
-        TDXSIM_TDX_PREVIOUS_EXPORT_CLEANUP_INCOMPLETE);
+    assert_from(rig,
+                side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr,
+                                  &rig->own),
+                TDXSIM_TDX_PREVIOUS_EXPORT_CLEANUP_INCOMPLETE);
 
     /* A page that was only blocked is for TDH.EXPORT.UNBLOCKW to release. */
     assert_from(rig, restore(rig, 0, 4), OK | 1);
@@ -188,10 +188,10 @@ static void an_abort_token_is_good_for_one_session(void **state)
     rig_switch_over(rig);
     assert_to(rig, make_token(&rig->to, TDXSIM_TDH_IMPORT_ABORT, 0, token), ABORTED);
     assert_from(rig, take_token(&rig->from, TDXSIM_TDH_EXPORT_ABORT, token), OK);
-    assert_from(
-        rig,
-        export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, &rig->own),
-        TDXSIM_TDX_MIGRATION_DECRYPTION_KEY_NOT_SET);
+    assert_from(rig,
+                side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr,
+                                  &rig->own),
+                TDXSIM_TDX_MIGRATION_DECRYPTION_KEY_NOT_SET);
 
     rig_new_destination(rig);
     migrate_cold(rig);
@@ -208,7 +208,7 @@ static void a_failed_import_can_still_make_the_token(void **state)
     rig_start(rig);
     rig_switch_over(rig);
     rig_export(rig, 0, 0, 1)->pages[0][0] ^= 1;
-    assert_to(rig, import_mem(&rig->to, &rig->bundles[0]),
+    assert_to(rig, side_import_mem(&rig->to, &rig->bundles[0]),
               FATAL(TDXSIM_TDX_INVALID_PAGE_MAC) | TDXSIM_OPERAND_GPA_LIST_ENTRY);
     assert_to(rig, make_token(&rig->to, TDXSIM_TDH_IMPORT_ABORT, 0, token), ABORTED);
     assert_from(rig, take_token(&rig->from, TDXSIM_TDH_EXPORT_ABORT, token), OK);
@@ -284,10 +284,10 @@ static void a_snapshot_holds_a_state_import_that_is_half_done(void **state)
     struct tdxsim *sim = rig->to.host.sim;
     struct tdxsim_snapshot *halfway;
 
-    assert_from(
-        rig,
-        export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, &rig->own),
-        OK);
+    assert_from(rig,
+                side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr,
+                                  &rig->own),
+                OK);
 
     const struct tdxsim_regs resume =
         call_halfway(&rig->to, import_state_call(&rig->to, TDXSIM_TDH_IMPORT_STATE_IMMUTABLE,
@@ -333,10 +333,10 @@ static void a_start_without_entropy_can_be_repeated(void **state)
     struct tdxsim *sim = rig->from.host.sim;
 
     assert_ok(sim, tdxsim_inject(sim, &TDXSIM_FAULT(.kind = TDXSIM_FAULT_NO_ENTROPY)));
-    assert_from(
-        rig,
-        export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr, &rig->own),
-        TDXSIM_TDX_RND_NO_ENTROPY);
+    assert_from(rig,
+                side_export_state(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE, rig->from.td.tdr,
+                                  &rig->own),
+                TDXSIM_TDX_RND_NO_ENTROPY);
     migrate_cold(rig);
     assert_pages_intact(&rig->to, 0, 4);
 }
