@@ -73,9 +73,10 @@ struct module_global {
 
 struct module_local {
     _Atomic uint8_t busy; /* The LP is in a SEAMCALL, or in a TD that one entered. */
-    uint8_t initialized; /* By TDH.SYS.LP.INIT, which also sets `package` and `fatal_info_armed`. */
+    uint8_t initialized;  /* By TDH.SYS.LP.INIT, which also sets the next three. */
     uint8_t fatal_info_armed;
     uint32_t package;
+    uint32_t x2apic_id;
 
     /* Saved for TDH.VP.ENTER, and restored by seamcall_return(). */
     uint64_t host_spec_ctrl;

@@ -9,10 +9,10 @@
 /* Under this mask, an entry that leads on to a table in the usual way is EPT_RWX. */
 #define TABLE_ENTRY_MASK BITS(7, 0)
 
+/* An import that fails early leaves the EPTP zero, and the tree is then one table at address 0. */
 unsigned sept_top_level(const struct td *td)
 {
-    return field_get(td->tdcs->eptp, EPTP_LEVELS) == SEPT_LEVEL_256T ? SEPT_LEVEL_256T
-                                                                     : SEPT_LEVEL_512G;
+    return min_u64(field_get(td->tdcs->eptp, EPTP_LEVELS), SEPT_LEVEL_256T);
 }
 
 uint64_t sept_eptp(const struct call *c, const struct td *td, unsigned vm)
@@ -50,7 +50,7 @@ static bool walk(struct call *c, const struct td *td, unsigned level, bool pass_
 {
     const uint64_t keyid = td_hpa(c, td, 0);
     const uint64_t address = EPT_ADDRESS & ~c->global->hkid_mask;
-    uint64_t pointer = td_sept_root_hpa(td, entry->vm);
+    uint64_t pointer = entry->vm ? td_sept_root_hpa(td, entry->vm) : td->tdcs->eptp;
     unsigned at = sept_top_level(td);
     uint64_t slot_hpa;
 

@@ -19,6 +19,10 @@
 #define HANDED_PAGES  (GLOBAL_PAGES - GLOBAL_PAGE_KOT)
 #define HANDOFF_MAGIC UINT64_C(0x31306d6973786474) /* "tdxsim01" */
 
+/* What Intel's module hands over. A host can read the figure, so ours is padded to it. */
+#define HANDOFF_DATA_BYTES 53391U
+_Static_assert((1 + HANDED_PAGES) * PAGE_BYTES <= HANDOFF_DATA_BYTES, "the loader keeps all of it");
+
 /* The first handoff page. Copies of global pages follow it. */
 struct handoff {
     struct handoff_header header;
@@ -50,7 +54,7 @@ static void save_handoff(struct call *c, uint16_t version)
     *map_handoff(c) = (struct handoff){
         .header.valid = true,
         .header.hv = version,
-        .header.size = (1 + HANDED_PAGES) * PAGE_BYTES - sizeof(struct handoff_header),
+        .header.size = HANDOFF_DATA_BYTES,
         .magic = HANDOFF_MAGIC,
         .tdmr_count = global->tdmr_count,
         .pkg_config_bitmap = global->pkg_config_bitmap,

@@ -110,6 +110,7 @@ static tdx_status find_package(struct call *c, uint32_t x2apic_id)
                       "x2APIC ID {x} puts this LP in package {d}, and the module has room for {d}",
                       x2apic_id, package, MAX_PACKAGES);
     c->local->package = package;
+    c->local->x2apic_id = x2apic_id;
     return TDX_SUCCESS;
 }
 

@@ -18,9 +18,10 @@ tdx_status tdh_vp_flush(struct call *c)
     uint32_t owner = vcpu.tdvps->assoc_lpid;
     if (owner == VCPU_NO_LP)
         return REFUSE(c, TDX_VCPU_NOT_ASSOCIATED, "the VCPU is not associated with any LP");
-    if (owner != c->hw->lp_index)
+    if (owner != c->local->x2apic_id)
         return REFUSE(c, TDX_VCPU_NOT_ASSOCIATED,
-                      "the VCPU is associated with LP {d}, and only that LP can flush it", owner);
+                      "the VCPU is associated with LP {d}, and only that LP can flush it",
+                      vcpu.tdvps->assoc_lp_index);
 
     vcpu_flush_translations(c, &td, &vcpu);
     for (unsigned vm = 0; vm <= td_l2_vms(&td); vm++)

@@ -61,10 +61,11 @@ tdx_status vcpu_associate(struct call *c, struct td *td, struct vcpu *vcpu)
     uint32_t owner = VCPU_NO_LP;
 
     vcpu->newly_associated =
-        atomic_compare_exchange_strong(&tdvps->assoc_lpid, &owner, c->hw->lp_index);
-    if (unlikely(!vcpu->newly_associated && owner != c->hw->lp_index))
+        atomic_compare_exchange_strong(&tdvps->assoc_lpid, &owner, c->local->x2apic_id);
+    if (unlikely(!vcpu->newly_associated && owner != c->local->x2apic_id))
         return REFUSE(c, TDX_VCPU_ASSOCIATED,
-                      "the VCPU is associated with LP {d}; call TDH.VP.FLUSH there first", owner);
+                      "the VCPU is associated with LP {d}; call TDH.VP.FLUSH there first",
+                      tdvps->assoc_lp_index);
 
     bool module_updated = tdvps->last_seamdb_index != c->global->seamdb.index;
     if (unlikely(module_updated)) {
@@ -73,8 +74,10 @@ tdx_status vcpu_associate(struct call *c, struct td *td, struct vcpu *vcpu)
     }
     if (unlikely(module_updated || vcpu->newly_associated))
         memset(tdvps->lp_dependent_hpa_updated, 0, VCPU_MAX_VMS);
-    if (vcpu->newly_associated)
+    if (vcpu->newly_associated) {
+        tdvps->assoc_lp_index = c->hw->lp_index;
         atomic_fetch_add(&td->tdcs->num_assoc_vcpus, 1);
+    }
     return TDX_SUCCESS;
 }
 

@@ -115,7 +115,8 @@ struct tdvps {
     uint16_t curr_vm; /* Read it with vcpu_vm(). */
     uint16_t shadow_posted_int_notification_vector;
     uint32_t vcpu_index;
-    _Atomic uint32_t assoc_lpid; /* The index of an LP, or VCPU_NO_LP */
+    _Atomic uint32_t assoc_lpid;     /* The x2APIC ID of an LP, or VCPU_NO_LP */
+    _Atomic uint32_t assoc_lp_index; /* The same LP as the API numbers it, for messages. */
     uint32_t export_count;
     uint64_t vcpu_epoch;
     uint64_t last_exit_tsc;

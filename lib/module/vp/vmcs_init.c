@@ -215,7 +215,8 @@ void vcpu_init_state(struct call *c, struct td *td, struct vcpu *vcpu, bool impo
     tdvps->shadow_posted_int_notification_vector = NO_VECTOR;
     virt_init_vcpu(c, td, vcpu);
 
-    tdvps->assoc_lpid = c->hw->lp_index;
+    tdvps->assoc_lpid = c->local->x2apic_id;
+    tdvps->assoc_lp_index = c->hw->lp_index;
     tdvps->last_seamdb_index = c->global->seamdb.index;
     memset(tdvps->module_dependent_fields_updated, 0, VCPU_MAX_VMS);
     memset(tdvps->lp_dependent_hpa_updated, 0, VCPU_MAX_VMS);
