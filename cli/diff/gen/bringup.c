@@ -143,7 +143,7 @@ void update_module(struct world *w)
     struct tdxsim_regs shutdown = REGS(.rax = TDXSIM_TDH_SYS_SHUTDOWN, .rcx = HANDOFF_VERSION);
     struct tdxsim_regs out = REGS(.rax = NO_ANSWER);
 
-    for (unsigned lp = 0; lp < LPS && chance(w->dice, 97); lp++)
+    for (unsigned lp = 0; lp < LPS && chance(w->dice, 90); lp++)
         leave_guest(w, lp);
     shutdown.rcx |= maybe(w->dice, 40, TDXSIM_SYS_SHUTDOWN_AVOID_COMPAT_SENSITIVE);
     if (seamcall(w, shutdown).rax != TDXSIM_TDX_SUCCESS)
@@ -154,7 +154,8 @@ void update_module(struct world *w)
     for (unsigned lp = 0; lp < LPS; lp++)
         out = seamcall_once(w, lp, REGS(.rax = TDXSIM_SEAMLDR_INSTALL, .rcx = AT_PACKAGE), 0);
     if (out.rax == TDXSIM_TDX_SUCCESS && initialise(w))
-        out = seamcall(w, REGS(.rax = TDXSIM_TDH_SYS_UPDATE | VERSION(chance(w->dice, 50))));
+        out = seamcall(w, REGS(.rax = TDXSIM_TDH_SYS_UPDATE | VERSION(chance(w->dice, 70)),
+                               .r9 = maybe(w->dice, 70, TDXSIM_FEATURE_UPDATE_COMPATIBILITY)));
     read_global_fields(w);
     w->bench->stuck |= out.rax != TDXSIM_TDX_SUCCESS && chance(w->dice, 90);
 }

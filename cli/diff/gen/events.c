@@ -34,11 +34,11 @@ static void post_interrupt(struct world *w, struct vcpu *vcpu)
                                         .value = POSTED_VECTOR});
     step_nop(w, vcpu);
     host_read(w, AT_POSTED, NULL, sizeof(descriptor));
-    if (chance(w->dice, 50)) /* EOI */
-        guest_do(w, vcpu, INSN(.insn.op = TDXSIM_OP_WRMSR, .regs.rcx = 0x80b), NULL);
+    if (chance(w->dice, 50))
+        guest_do(w, vcpu, INSN(.insn.op = TDXSIM_OP_WRMSR, .regs.rcx = MSR_EOI), NULL);
 }
 
-static uint32_t any_event(struct world *w)
+uint32_t any_event(struct world *w)
 {
     return EVENT_VALID | maybe(w->dice, 15, BIT(12)) |
            ONE_OF(w->dice, 0x202, 0x202, 0x312, 0x301, 0x603, 0x306, 0xb0e, 0xb0d, 0xb08, 0x314,
@@ -60,17 +60,24 @@ static struct op any_exit(struct world *w)
             TDXSIM_EXIT_ENTRY_FAILED | ONE_OF(w->dice, EXIT_ENTRY_FAILED, 34, 41, 1);
     op.insn.exit.reason |= maybe(w->dice, 2, BIT(16 + below(w->dice, 15)));
     op.insn.exit.qualification =
-        ONE_OF(w->dice, 0, 1, any_bit(w->dice, 17), below(w->dice, 0x2000));
+        ONE_OF(w->dice, 0, 1, BIT(12), any_bit(w->dice, 17), below(w->dice, 0x2000));
     if (reason == EXIT_CR_ACCESS)
         op.insn.exit.qualification = ONE_OF(w->dice, 0, 0, 4, 4, 3, 8) | (roll(w->dice) & 0xf0f00) |
                                      ONE_OF(w->dice, 0, 0, 0x10, 0x20, 0x30);
     if (reason == EXIT_EXCEPTION || reason == EXIT_INTERRUPT || chance(w->dice, 5))
         op.insn.exit.intr_info = any_event(w);
     op.insn.exit.retired = ONE_OF(w->dice, 0, 0, 1, 2, 100);
+    if (chance(w->dice, reason == EXIT_EPT_VIOLATION ? 40 : 8)) {
+        op.insn.vectoring = any_event(w);
+        op.insn.vectoring_error_code = below(w->dice, 32);
+    }
 
     /* RAX stays out of the leaves' range, for an exit that claims to be a TDCALL. */
     for (unsigned i = 1; i < COUNT_OF(op.regs.gpr); i++)
-        op.regs.gpr[i] = i == REGISTER_RSP ? 0 : ONE_OF(w->dice, 0, 0x80000031, 0x2060, i);
+        op.regs.gpr[i] = i == REGISTER_RSP
+                             ? 0
+                             : ONE_OF(w->dice, 0, 0x80000031, 0x2060, 0x2060 ^ any_bit(w->dice, 33),
+                                      0x80000031 ^ any_bit(w->dice, 32), i);
     op.regs.rax = ONE_OF(w->dice, 0x80000031, 0x42060);
     return op;
 }
@@ -81,6 +88,8 @@ static void force_exit(struct world *w, struct vcpu *vcpu)
     struct detour detour;
 
     detour_begin(w, &detour);
+    if (chance(w->dice, 30))
+        bench_do(w->bench, &(struct op){OP_ADVANCE_TSC, .value = 100000});
     guest_do(w, vcpu, any_exit(w), NULL);
     if (chance(w->dice, 15))
         any_wild_seamcall(w, vcpu->td);
@@ -130,6 +139,19 @@ static void change_state(struct world *w, struct vcpu *vcpu)
     detour_end(w, &detour);
 }
 
+/* The defence against single-stepping needs an x2APIC. */
+static void single_step_without_x2apic(struct world *w, struct vcpu *vcpu)
+{
+    struct detour detour;
+
+    detour_begin(w, &detour);
+    leave_guest(w, vcpu->lp);
+    bench_do(w->bench,
+             &(struct op){OP_WRMSR, .lp = vcpu->lp, .address = 0x1b, .value = 0xfee00000});
+    single_step(w, vcpu);
+    detour_end(w, &detour);
+}
+
 static void pass_time(struct world *w, struct vcpu *vcpu)
 {
     bench_do(w->bench, &(struct op){OP_ADVANCE_TSC, .value = any_bit(w->dice, 36)});
@@ -144,8 +166,13 @@ void guest_event(struct world *w, struct vcpu *vcpu)
         unsigned weight;
         void (*run)(struct world *w, struct vcpu *vcpu);
     } actions[] = {
-        {4, send_interrupt}, {3, post_interrupt}, {8, force_exit},
-        {1, single_step},    {3, change_state},   {1, pass_time},
+        {12, send_interrupt},
+        {10, post_interrupt},
+        {30, force_exit},
+        {3, single_step},
+        {9, change_state},
+        {3, pass_time},
+        {1, single_step_without_x2apic},
     };
 
     CHOOSE(w->dice, actions)->run(w, vcpu);

@@ -93,6 +93,7 @@ static const struct {
     {{300, 300, 150, 100, 900, 600}, run_some_vcpu},
     {{300, 100, 800, 20, 60, 250}, host_memory},
     {{200, 200, 10, 900, 30, 100}, host_metadata},
+    {{12, 4, 40, 0, 2, 20}, split_and_merge},
     {{40, 40, 20, 10, 5, 10}, wild_calls},
     {{40, 40, 60, 0, 0, 5}, use_pamt},
     {{8, 20, 4, 8, 6, 4}, add_td},

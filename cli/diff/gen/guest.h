@@ -5,6 +5,7 @@
 #include "diff/gen/vcpu.h"
 
 #define POSTED_VECTOR 0xf2
+#define MSR_EOI       0x80b
 
 /* The ID of a VMCS field of that VM, from the ID that it has for L1. */
 #define VMCS_OF(vm, id) ((vm) ? (id) | (UINT64_C(0x1c) + UINT64_C(8) * (vm)) << 56 : (id))
@@ -29,8 +30,13 @@ uint32_t any_msr(struct world *w);
 /* An interrupt, a forced VM exit, or a change to the guest's state that no instruction shows. */
 void guest_event(struct world *w, struct vcpu *vcpu);
 
+uint32_t any_event(struct world *w); /* As interruption information. */
+
 void guest_call(struct world *w, struct vcpu *vcpu);
 void guest_vmcall(struct world *w, struct vcpu *vcpu);
+
+/* TDG.MEM.PAGE.ATTR.WR, with some rights for most of the L2 VMs. */
+void give_aliases(struct world *w, struct vcpu *vcpu, uint64_t gpa, unsigned level);
 
 /* L1 sets up, enters or flushes an L2 VM; and what that VM does. */
 void l1_vmm_action(struct world *w, struct vcpu *vcpu);

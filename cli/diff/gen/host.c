@@ -8,6 +8,7 @@
 
 #include "diff/gen/audit.h"
 #include "diff/gen/operands.h"
+#include "diff/gen/platform.h"
 #include "diff/gen/vcpu.h"
 
 #define MAX_ATTEMPTS 24U
@@ -145,6 +146,27 @@ static bool spoil_first(struct world *w, unsigned lp, struct tdxsim_regs in,
     return false;
 }
 
+/* A call that is half done may meet a new module, or other calls. */
+static void before_resuming(struct world *w, const struct tdxsim_regs *in)
+{
+    struct td *td = td_at(w, in->rcx) ? td_at(w, in->rcx) : td_at(w, in->rdx);
+    struct detour detour;
+
+    detour_begin(w, &detour);
+    w->now.noise = 0;
+    if (!td || !td->tdr)
+        td = any_td(w);
+    if (chance(w->dice, 15))
+        update_module(w);
+    else if (chance(w->dice, 50))
+        wild_seamcall(w, td, tdxsim_leaf_find(TDXSIM_SIDE_HOST, in->rax));
+    else
+        any_wild_seamcall(w, td);
+    seamcall_once(w, host_lp(w), *in, 0);
+    audit_call(w, in);
+    detour_end(w, &detour);
+}
+
 struct tdxsim_regs seamcall_on(struct world *w, unsigned lp, struct tdxsim_regs in)
 {
     struct tdxsim_regs out = REGS(.rax = NO_ANSWER);
@@ -160,6 +182,8 @@ struct tdxsim_regs seamcall_on(struct world *w, unsigned lp, struct tdxsim_regs 
         out = seamcall_once(w, lp, in, interrupt ? TDXSIM_FAULT_PENDING_INTERRUPT : 0);
         if (!mend(w, &in, &out))
             break;
+        if (interrupt && chance(w->dice, 15))
+            before_resuming(w, &in);
     }
     return out;
 }
@@ -234,7 +258,7 @@ void disturb_host_state(struct world *w, unsigned lp)
 
     if (w->now.lps[lp].vcpu)
         return;
-    op.value = edgy_value(w->dice);
+    op.value = op.address == 0x38f ? below(w->dice, 8) << 32 : edgy_value(w->dice);
     if (chance(w->dice, 30)) {
         op.kind = OP_SET_REGISTER;
         op.address = TDXSIM_REG_XCR0 + below(w->dice, TDXSIM_REG_DR7 - TDXSIM_REG_XCR0 + 1);

@@ -77,7 +77,15 @@ static void access_memory(struct world *w, struct vcpu *vcpu)
                           GPA_DATA, shared_gpa(w, vcpu->td), any_bit(w->dice, 52));
     uint64_t data = roll(w->dice);
 
-    if (chance(w->dice, 10))
+    if (chance(w->dice, 6)) /* As if an event's stack or gate lay there. */
+        guest_do(w, vcpu,
+                 INSN(.insn = {.op = TDXSIM_OP_READ,
+                               .address = gpa,
+                               .count = 8,
+                               .vectoring = any_event(w),
+                               .vectoring_error_code = 2}),
+                 NULL);
+    else if (chance(w->dice, 10))
         guest_do(w, vcpu, INSN(.insn = {.op = TDXSIM_OP_FETCH, .address = gpa}), NULL);
     else if (chance(w->dice, 50))
         guest_write(w, vcpu, gpa + ONE_OF(w->dice, 0, 8, PAGE - 8), &data, sizeof(data));
@@ -143,7 +151,7 @@ static void simple_instruction(struct world *w, struct vcpu *vcpu)
         TDXSIM_OP_IRET,        TDXSIM_OP_VMCALL,    TDXSIM_OP_WBINVD,    TDXSIM_OP_INVD,
         TDXSIM_OP_MONITOR,     TDXSIM_OP_MWAIT,     TDXSIM_OP_PAUSE,     TDXSIM_OP_RDPMC,
         TDXSIM_OP_XGETBV,      TDXSIM_OP_SEAMCALL,  TDXSIM_OP_BUS_LOCK,  TDXSIM_OP_MOV_TO_DR,
-        TDXSIM_OP_MOV_FROM_DR, TDXSIM_OP_EXCEPTION, TDXSIM_OP_LONG_MODE,
+        TDXSIM_OP_MOV_FROM_DR, TDXSIM_OP_EXCEPTION, TDXSIM_OP_LONG_MODE, TDXSIM_OP_BOUNDARY,
     };
     struct op op = INSN(.insn.op = PICK(w->dice, ops));
 

@@ -1,10 +1,12 @@
 /* Partitioned TDs: what the L1 VMM does, and its L2 VMs. */
+
 #include <tdxsim/abi/td_params.h>
 #include <tdxsim/abi/vcpu.h>
 
 #include "diff/gen/fields.h"
 #include "diff/gen/guest.h"
 #include "diff/gen/host.h"
+#include "diff/gen/memory.h"
 
 #define ATTRIBUTE_VALID UINT64_C(0x8000)
 #define ATTRIBUTE_RWX   UINT64_C(0x000f)
@@ -28,11 +30,9 @@ static void write_field(struct world *w, struct vcpu *vcpu, uint64_t id, uint64_
     tdcall(w, vcpu, REGS(.rax = TDXSIM_TDG_VP_WR, .rdx = id, .r8 = value, .r9 = mask));
 }
 
-static void set_attributes(struct world *w, struct vcpu *vcpu)
+void give_aliases(struct world *w, struct vcpu *vcpu, uint64_t gpa, unsigned level)
 {
-    unsigned level = ONE_OF(w->dice, 0, 0, 0, 0, 1, 1, 2);
-    struct tdxsim_regs in =
-        REGS(.rax = TDXSIM_TDG_MEM_PAGE_ATTR_WR, .rcx = any_gpa(w, level) | level);
+    struct tdxsim_regs in = REGS(.rax = TDXSIM_TDG_MEM_PAGE_ATTR_WR, .rcx = gpa | level);
 
     for (unsigned vm = 1; vm <= vcpu->td->l2_vms; vm++) {
         uint64_t rights = ONE_OF(w->dice, ATTRIBUTE_RWX, ATTRIBUTE_RWX, 0, 1, 3, 5,
@@ -41,7 +41,17 @@ static void set_attributes(struct world *w, struct vcpu *vcpu)
         in.rdx |= maybe(w->dice, 80, ATTRIBUTE_VALID | rights) << 16 * vm;
         in.r8 |= ONE_OF(w->dice, 0xf, 0xf, 0xf, 0x7f, below(w->dice, 256)) << 16 * vm;
     }
-    tdcall(w, vcpu, in);
+    if (is_status(tdcall(w, vcpu, in), TDXSIM_TDX_L2_SEPT_WALK_FAILED) && chance(w->dice, 80)) {
+        add_tables(w, vcpu->td, gpa, level, ALL_VMS);
+        tdcall(w, vcpu, in);
+    }
+}
+
+static void set_attributes(struct world *w, struct vcpu *vcpu)
+{
+    unsigned level = ONE_OF(w->dice, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2);
+
+    give_aliases(w, vcpu, chance(w->dice, 20) ? GPA_DATA : any_gpa(w, level), level);
 }
 
 /* Gives the VM a state that passes the checks of VM entry: 64-bit mode, or that after reset. */
@@ -79,6 +89,26 @@ static void set_up_vm(struct world *w, struct vcpu *vcpu, unsigned vm)
     w->now.noise = noise;
 }
 
+/* Undoes what is likely to have kept the VM from running. */
+static void repair_vm(struct world *w, struct vcpu *vcpu, unsigned vm, struct tdxsim_regs out)
+{
+    const uint64_t windows = BIT(2) | BIT(22); /* Exit when an interrupt, or an NMI, can come. */
+
+    if (is_status(out, TDXSIM_TDX_PENDING_INTERRUPT) ||
+        is_status(out, TDXSIM_TDX_L2_EXIT_PENDING_INTERRUPT)) {
+        guest_do(w, vcpu, INSN(.insn.op = TDXSIM_OP_STI), NULL);
+        guest_do(w, vcpu, INSN(.insn.op = TDXSIM_OP_NOP), NULL);
+        guest_do(w, vcpu, INSN(.insn.op = TDXSIM_OP_NOP), NULL);
+        guest_do(w, vcpu, INSN(.insn.op = TDXSIM_OP_WRMSR, .regs.rcx = MSR_EOI), NULL);
+        return;
+    }
+    write_field(w, vcpu, TDXSIM_MD_VP_TSC_DEADLINE + vm, UINT64_MAX, UINT64_MAX);
+    write_field(w, vcpu, vmcs_id(vm, 0x4002), 0, windows);
+    write_field(w, vcpu, vmcs_id(vm, 0x4016), 0, UINT64_MAX);
+    write_field(w, vcpu, vmcs_id(vm, ONE_OF(w->dice, 0x0814, 0x4824, 0x6822)), 0, UINT64_MAX);
+    vcpu->l2_ready[vm] &= chance(w->dice, 70);
+}
+
 static void enter_l2(struct world *w, struct vcpu *vcpu)
 {
     unsigned vm = any_vm(w, vcpu);
@@ -86,21 +116,30 @@ static void enter_l2(struct world *w, struct vcpu *vcpu)
     struct tdxsim_l2_state state = {.rflags = ONE_OF(w->dice, 2, 2, 0x202, 0x202, 0x102),
                                     .rip = 0x1000};
 
+    struct tdxsim_regs out = {0};
+
     if (!vcpu->l2_ready[vm] && chance(w->dice, 90))
         set_up_vm(w, vcpu, vm);
     guest_read(w, vcpu, gpa, TDXSIM_L2_STATE_ALIGNMENT);
-    if (chance(w->dice, 60)) {
+    if (chance(w->dice, 85)) {
         roll_bytes(w->dice, &state.regs, sizeof(state.regs));
         state.rflags ^= maybe(w->dice, 3, any_bit(w->dice, 24));
-        state.ssp = maybe(w->dice, 10, edgy_value(w->dice));
+        state.ssp = maybe(w->dice, 4, edgy_value(w->dice));
         state.interrupt_status = maybe(w->dice, 10, roll(w->dice));
         guest_write(w, vcpu, gpa, &state, offsetof(struct tdxsim_l2_state, interrupt_status) + 2);
     }
-    tdcall(
-        w, vcpu,
-        REGS(.rax = TDXSIM_TDG_VP_ENTER, .rcx = TDXSIM_L2_VM(vm) | below(w->dice, 4), .rdx = gpa));
-    for (uint64_t left = below(w->dice, 4); left > 0 && w->now.lps[vcpu->lp].vm == vm; left--)
+    for (uint64_t left = 1 + below(w->dice, 8); left > 0; left--) {
+        if (w->now.lps[vcpu->lp].vm != vm)
+            out = tdcall(w, vcpu,
+                         REGS(.rax = TDXSIM_TDG_VP_ENTER,
+                              .rcx = TDXSIM_L2_VM(vm) | below(w->dice, 4), .rdx = gpa));
+
+        if (w->now.lps[vcpu->lp].vm != vm) {
+            repair_vm(w, vcpu, vm, out);
+            return;
+        }
         l2_instruction(w, vcpu);
+    }
 }
 
 /* A control that changes which exits happen. */
@@ -113,7 +152,7 @@ static void change_control(struct world *w, struct vcpu *vcpu)
     uint64_t bitmaps = TDXSIM_MD_VP_L2_MSR_BITMAPS_1 + ((uint64_t)(vm - 1) << 59);
     struct tdxsim_regs time;
 
-    switch (below(w->dice, 6)) {
+    switch (below(w->dice, 7)) {
     case 0:
         write_field(w, vcpu,
                     bitmaps + msr % 0x2000 / 64 + (msr >> 31) * 128 + maybe(w->dice, 50, 256),
@@ -124,6 +163,10 @@ static void change_control(struct world *w, struct vcpu *vcpu)
         write_field(w, vcpu, TDXSIM_MD_VP_TSC_DEADLINE + vm,
                     ONE_OF(w->dice, 0, UINT64_MAX,
                            (time.rdx << 32 | time.rax) + any_bit(w->dice, 24), edgy_value(w->dice)),
+                    UINT64_MAX);
+        break;
+    case 3: /* Which exceptions exit. */
+        write_field(w, vcpu, vmcs_id(vm, 0x4004), ONE_OF(w->dice, 0, BIT(13), UINT32_MAX),
                     UINT64_MAX);
         break;
     case 2: /* An event to inject. */
@@ -200,6 +243,8 @@ void l2_instruction(struct world *w, struct vcpu *vcpu)
         return;
     if (chance(w->dice, 10))
         guest_vmcall(w, vcpu);
+    else if (chance(w->dice, 20))
+        guest_event(w, vcpu);
     else
         guest_instruction(w, vcpu);
 }

@@ -3,6 +3,7 @@
 #include <tdxsim/abi/td_params.h>
 
 #include "diff/gen/audit.h"
+#include "diff/gen/guest.h"
 #include "diff/gen/host.h"
 #include "diff/gen/vcpu.h"
 
@@ -24,11 +25,11 @@ static uint64_t mapping(uint64_t gpa, unsigned level)
 /* The entry of that level, or the one at which the walk ends. */
 static struct entry look_up(struct world *w, struct td *td, uint64_t gpa, unsigned level)
 {
-    const struct tdxsim_regs out =
-        seamcall_once(w, host_lp(w),
-                      REGS(.rax = TDXSIM_TDH_MEM_SEPT_RD, .rcx = mapping(gpa, level),
-                           .rdx = td->tdr | (td->l2_vms && chance(w->dice, 50))),
-                      0);
+    const struct tdxsim_regs out = seamcall_once(
+        w, host_lp(w),
+        REGS(.rax = TDXSIM_TDH_MEM_SEPT_RD, .rcx = mapping(gpa, level),
+             .rdx = td->tdr | ((td->attributes & TDXSIM_ATTR_DEBUG) && chance(w->dice, 50))),
+        0);
 
     if (out.rax != TDXSIM_TDX_SUCCESS && !is_status(out, TDXSIM_TDX_EPT_WALK_FAILED))
         return (struct entry){td, gpa, level, TDXSIM_SEPT_STATE_FREE};
@@ -228,6 +229,15 @@ static void add_l2_tables(struct world *w, const struct entry *entry)
     add_table(w, entry, roll(w->dice) & ALL_VMS);
 }
 
+/* A table where no page is, which can therefore be removed again. */
+static void add_empty_table(struct world *w, struct td *td)
+{
+    const struct entry entry = {td, 2 * GIB, 1 + below(w->dice, 2)};
+
+    add_tables(w, td, entry.gpa, entry.level - 1, some_vms(w));
+    remove_table(w, &entry);
+}
+
 void host_memory(struct world *w, struct td *td)
 {
     static entry_action *const on_small[] = {block, remove_page, relocate, debug_access};
@@ -241,6 +251,8 @@ void host_memory(struct world *w, struct td *td)
 
     if (chance(w->dice, 8))
         PICK(w->dice, on_any)(w, &entry);
+    else if (chance(w->dice, 3))
+        add_empty_table(w, td);
     else if (is_vacant(&entry) && level > 1)
         add_tables(w, td, entry.gpa, level - 1, some_vms(w));
     else if (is_vacant(&entry))
@@ -255,18 +267,50 @@ void host_memory(struct world *w, struct td *td)
         PICK(w->dice, on_small)(w, &entry);
 }
 
+/* Gives L2 VMs the large page, and splits it, so that the small pages all have the same aliases. */
+void split_and_merge(struct world *w, struct td *td)
+{
+    const struct entry entry = {td, 16 * MIB + 2 * MIB * below(w->dice, 4), 1};
+    struct vcpu *vcpu = any_vcpu(w, td);
+    struct detour detour;
+
+    detour_begin(w, &detour);
+    augment(w, td, entry.gpa, 1);
+    if (vcpu && chance(w->dice, 20))
+        tdcall(w, vcpu, REGS(.rax = TDXSIM_TDG_MEM_PAGE_ACCEPT, .rcx = entry.gpa | 1));
+    if (vcpu && td->l2_vms)
+        give_aliases(w, vcpu, entry.gpa, 1);
+    w->now.focus_gpa = entry.gpa;
+    for (uint64_t left = 1 + below(w->dice, 3); left > 0; left--) {
+        demote(w, &entry);
+        run_guest(w, vcpu, below(w->dice, 3));
+        if (chance(w->dice, 30))
+            host_memory(w, td);
+        promote(w, &entry);
+        run_guest(w, vcpu, below(w->dice, 3));
+    }
+    host_memory(w, td);
+    detour_end(w, &detour);
+}
+
 void merge_pages(struct world *w, struct td *td)
 {
     unsigned level = w->now.has_huge_page && chance(w->dice, 70);
     struct entry entry = {td, level ? GPA_HUGE : 14 * MIB, level + 1};
     uint64_t hpa = level ? HUGE_PAGE : free_large_page(w);
+    bool with_aliases = td->l2_vms && td->vcpu_count && chance(w->dice, 30);
     unsigned noise = w->now.noise;
 
     w->now.noise = 0;
-    add_tables(w, td, entry.gpa, level, some_vms(w));
+    add_tables(w, td, entry.gpa, level, with_aliases ? ALL_VMS : some_vms(w));
     for (uint64_t offset = 0; offset < ENTRIES * LEVEL_SIZE(level); offset += LEVEL_SIZE(level))
         seamcall(w, REGS(.rax = TDXSIM_TDH_MEM_PAGE_AUG, .rcx = (entry.gpa + offset) | level,
                          .rdx = td->tdr, .r8 = hpa + offset));
+    for (unsigned i = 0; i < ENTRIES && with_aliases; i++)
+        tdcall(w, any_vcpu(w, td),
+               REGS(.rax = TDXSIM_TDG_MEM_PAGE_ATTR_WR,
+                    .rcx = (entry.gpa + i * LEVEL_SIZE(level)) | level, .rdx = 0x80030000,
+                    .r8 = 0xf0000));
     w->now.noise = noise;
 
     for (unsigned round = 0; round < 6; round++) {

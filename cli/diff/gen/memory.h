@@ -25,6 +25,8 @@ void resolve_violation(struct world *w, struct td *td, uint64_t gpa);
 /* One operation that suits the state of some entry. */
 void host_memory(struct world *w, struct td *td);
 
+void split_and_merge(struct world *w, struct td *td);
+
 /* Builds a large page from 512 small ones, or a huge one from 512 large ones. */
 void merge_pages(struct world *w, struct td *td);
 

@@ -4,6 +4,7 @@
 
 #include "diff/gen/bundle.h"
 #include "diff/gen/fields.h"
+#include "diff/gen/guest.h"
 #include "diff/gen/host.h"
 #include "diff/gen/memory.h"
 #include "diff/gen/platform.h"
@@ -209,6 +210,9 @@ static void copy_while_running(struct world *w, struct migration *m)
         run_guest(w, any_vcpu(w, m->source), below(w->dice, 12));
         if (m->exported_count && chance(w->dice, 60))
             resolve_violation(w, m->source, m->exported[below(w->dice, m->exported_count)]);
+        if (m->source->l2_vms && m->source->vcpu_count && m->exported_count && chance(w->dice, 50))
+            give_aliases(w, any_vcpu(w, m->source), m->exported[below(w->dice, m->exported_count)],
+                         0);
         if (chance(w->dice, 30))
             host_memory(w, m->source);
         if (chance(w->dice, 85))
@@ -257,6 +261,10 @@ static void copy_out_of_order(struct world *w, struct migration *m)
             seamcall(w, REGS(.rax = TDXSIM_TDH_IMPORT_COMMIT, .rcx = m->destination->tdr));
         list_pages(w, m, 20);
         send_listed(w, m);
+        if (m->exported_count && chance(w->dice, 30))
+            seamcall(w, REGS(.rax = TDXSIM_TDH_MEM_PAGE_REMOVE,
+                             .rcx = m->exported[below(w->dice, m->exported_count)],
+                             .rdx = m->destination->tdr));
         host_memory(w, m->destination);
         run_guest(w, any_vcpu(w, m->destination), below(w->dice, 8));
     }
@@ -312,6 +320,7 @@ void migrate(struct world *w)
     w->bench->ended |= !m;
     if (!m)
         return;
+    plan.l2_vms += !plan.l2_vms && chance(w->dice, 25);
     plan.attributes = chance(w->dice, 98) ? TDXSIM_ATTR_MIGRATABLE : 0;
     plan.servtd = m->servtd = build_td(w, &(struct td_plan){.vcpus = 1});
     m->source = m->servtd ? build_td(w, &plan) : NULL;
@@ -319,6 +328,8 @@ void migrate(struct world *w)
     for (unsigned round = 0; round < 3 && m->source && is_live(w); round++) {
         for (uint64_t left = below(w->dice, 8); left > 0; left--) {
             augment(w, m->source, any_gpa(w, 0), 0);
+            if (m->source->l2_vms && m->source->vcpu_count)
+                give_aliases(w, any_vcpu(w, m->source), GPA_WORK + PAGE * below(w->dice, 8), 0);
             run_guest(w, any_vcpu(w, m->source), below(w->dice, 10));
         }
         if (run_session(w, m))

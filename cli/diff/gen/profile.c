@@ -7,7 +7,7 @@
 
 #include "diff/gen/platform.h"
 
-#define MAX_CHANGES 4U
+#define MAX_CHANGES 5U
 #define NO_SUBLEAF  UINT32_MAX
 
 enum {
@@ -33,6 +33,16 @@ static const struct change features[][MAX_CHANGES] = {
     {{7, 0, ECX, BIT(5)}},                                      /* No WAITPKG */
     {{7, 0, ECX, BIT(31)}},                                     /* No PKS */
     {{7, 2, EDX, BIT(5) | BIT(6) | BIT(7)}},
+    {{0x1a, NO_SUBLEAF, EAX, 0x40000002}},     /* Big cores that say so */
+    {{0xcf, 0, MSR, BIT(8)}},                  /* IA32_LAM_ENABLE */
+    {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0xa06d0}}, /* Granite Rapids A0 */
+    {{0xfe, 0, MSR, BIT(13)}, {0x1f6, 0, MSR, 0x7f000006}, {0x1f7, 0, MSR, 0xff000c00}}, /* SMRR2 */
+    {{0x982, 0, MSR, BIT(50)}},                          /* No AES-XTS-256 */
+    {{0x982, 0, MSR, BIT(51)}, {0x981, 0, MSR, BIT(3)}}, /* AES-XTS-256 with integrity */
+    {{0x80000008, NO_SUBLEAF, EAX, 0x3900 ^ 0x3000},
+     {7, 0, ECX, BIT(16)},
+     {0x489, 0, MSR, BIT(12)}},                /* No LA57 */
+    {{0x1a0, 0, MSR, BIT(12)}},                /* No PEBS */
     {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0x806f8}}, /* Sapphire Rapids */
     {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0xa06d1}}, /* Granite Rapids */
     {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0xa06f3}}, /* Sierra Forest */
@@ -40,7 +50,8 @@ static const struct change features[][MAX_CHANGES] = {
     {{0, NO_SUBLEAF, EAX, 0x20 ^ 0x23},
      {7, 1, EAX, BIT(8)},
      {0x23, 0, EAX, 0xb},
-     {0x23, 1, EAX, 0xff}},
+     {0x23, 1, EAX, 0xff},
+     {0x23, 1, EBX, 0xf}},
     {{0xd, 0, EAX, 0x60000}, {7, 0, EDX, BIT(22) | BIT(24) | BIT(25)}}, /* No AMX */
     {{0xd, 1, ECX, BIT(15)}, {7, 0, EDX, BIT(19)}},                     /* No LBRs */
     {{0xd, 1, EAX, BIT(4)}},                                            /* No XFD */
@@ -144,13 +155,13 @@ void vary_profile(struct dice *dice, struct tdxsim *stock, char *json, size_t si
 
     if (!file)
         return;
-    while (count <= MAX_CHANGES && chance(dice, 30)) {
+    while (count <= MAX_CHANGES && chance(dice, 45)) {
         const struct change *feature = PICK(dice, features);
 
         for (size_t i = 0; i < MAX_CHANGES && feature[i].flip; i++)
             changes[count++] = feature[i];
     }
-    while (count < COUNT_OF(changes) && (count == 0 || chance(dice, 30)))
+    while (count < COUNT_OF(changes) && (count == 0 || chance(dice, 25)))
         changes[count++] = any_change(dice);
 
     fputs("{\"cpuid\":[", file);

@@ -3,6 +3,7 @@
 #include "diff/gen/fields.h"
 #include "diff/gen/host.h"
 #include "diff/gen/memory.h"
+#include "diff/gen/platform.h"
 #include "diff/gen/servtd.h"
 #include "diff/gen/vcpu.h"
 
@@ -156,7 +157,7 @@ struct td *build_td(struct world *w, const struct td_plan *plan)
     if (!initialised)
         return NULL;
     stray(w, td);
-    add_vcpus(w, td, plan->vcpus);
+    add_vcpus(w, td, plan->vcpus + chance(w->dice, 5));
 
     add_tables(w, td, GPA_WORK, 0, maybe(w->dice, 80, ALL_VMS));
     for (unsigned page = 0; page < GPA_WORK_PAGES; page++)
@@ -167,6 +168,10 @@ struct td *build_td(struct world *w, const struct td_plan *plan)
         host_memory(w, td);
     while (chance(w->dice, 20))
         host_metadata(w, td);
+    if (chance(w->dice, 3)) {
+        update_module(w);
+        add_page(w, td, any_gpa(w, 0));
+    }
     if (plan->servtd)
         bind_servtd(w, td, plan->servtd);
     stray(w, td);

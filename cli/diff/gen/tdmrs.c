@@ -44,6 +44,17 @@ static void spoil(struct world *w, struct tdxsim_tdmr_info *tdmrs, unsigned coun
                        AT_SEAM_RANGE, 2 * GIB, BIT(KEYID_SHIFT) - unit);
 }
 
+/* Onto another PAMT, or into memory that a TDMR offers. */
+static void move_pamt(struct world *w, struct tdxsim_tdmr_info *tdmrs, unsigned count)
+{
+    const struct tdxsim_tdmr_info *other = &tdmrs[below(w->dice, count)];
+    uint64_t *bases = &tdmrs[below(w->dice, count)].pamt_1g_base;
+
+    bases[2 * below(w->dice, 3)] =
+        ONE_OF(w->dice, other->pamt_1g_base, other->pamt_2m_base, other->pamt_4k_base,
+               other->base + GIB - PAGE, other->base + GIB / 2, RESERVED_END - PAGE, GIB);
+}
+
 bool configure_tdmrs(struct world *w, bool sound)
 {
     struct tdxsim_tdmr_info tdmrs[MAX_TDMRS];
@@ -60,7 +71,9 @@ bool configure_tdmrs(struct world *w, bool sound)
     for (bool more = !sound; more; more = chance(w->dice, 35)) {
         uint64_t *pointer = &list[below(w->dice, count)];
 
-        if (chance(w->dice, 90))
+        if (chance(w->dice, 10))
+            move_pamt(w, tdmrs, count);
+        else if (chance(w->dice, 90))
             spoil(w, tdmrs, count);
         else
             *pointer = chance(w->dice, 50) ? PICK(w->dice, list) : spoil_buffer(w, *pointer);

@@ -18,6 +18,9 @@
 #define VECTOR_VE       20
 #define HOST_VECTOR     0xec
 
+#define MSR_MISC_ENABLE   0x1a0
+#define USUAL_MISC_ENABLE 0x850089
+
 void write_shared_ept(struct world *w)
 {
     const uint64_t page = AT_SHARED_DATA | EPT_WRITE_BACK;
@@ -58,11 +61,15 @@ void configure_vcpu(struct world *w, struct vcpu *vcpu)
         if (chance(w->dice, 70))
             write_field(w, vcpu, VMCS_OF(vm, TDXSIM_MD_VP_VMCS_SHARED_EPTP), root, UINT64_MAX);
     }
-    if (chance(w->dice, 40)) {
+    if (chance(w->dice, 60)) {
         write_field(w, vcpu, TDXSIM_MD_VP_VMCS_POSTED_INTR_VECTOR, POSTED_VECTOR, UINT16_MAX);
         write_field(w, vcpu, TDXSIM_MD_VP_VMCS_POSTED_INTR_DESC_ADDR, AT_POSTED, UINT64_MAX);
         write_field(w, vcpu, TDXSIM_MD_VP_VMCS_PIN_CONTROLS, PIN_POSTED, PIN_POSTED);
     }
+    if (vcpu->td->l2_vms && chance(w->dice, 40))
+        seamcall(w, REGS(.rax = TDXSIM_TDH_MNG_WR, .rcx = vcpu->td->tdr,
+                         .rdx = TDXSIM_MD_TD_VM_CTLS + 1 + below(w->dice, vcpu->td->l2_vms),
+                         .r8 = 1, .r9 = 1));
     if (chance(w->dice, 20))
         write_field(w, vcpu, TDXSIM_MD_VP_VMCS_PROC2_CONTROLS, roll(w->dice), BIT(30) | BIT(31));
 }
@@ -119,6 +126,20 @@ static void before_entry(struct world *w, struct vcpu *vcpu)
         take_interrupts(w, vcpu->lp);
 }
 
+/* Puts back an MSR for which the module has refused the entry. */
+static void restore_host_state(struct world *w, unsigned lp, struct tdxsim_regs out)
+{
+    struct op op = {OP_WRMSR, .lp = lp, .address = (uint32_t)out.rax};
+
+    if (is_status(out, TDXSIM_TDX_LIMIT_CPUID_MAXVAL_SET))
+        op.address = MSR_MISC_ENABLE;
+    else if (!is_status(out, TDXSIM_TDX_INCONSISTENT_MSR) &&
+             !is_status(out, TDXSIM_TDX_INCORRECT_MSR_VALUE))
+        return;
+    op.value = op.address == MSR_MISC_ENABLE ? USUAL_MISC_ENABLE : 0;
+    bench_do(w->bench, &op);
+}
+
 bool enter(struct world *w, struct vcpu *vcpu)
 {
     for (unsigned attempt = 0; attempt < 2 && !runs(w, vcpu) && is_live(w); attempt++) {
@@ -130,6 +151,8 @@ bool enter(struct world *w, struct vcpu *vcpu)
         struct tdxsim_regs out = vcpu_call(w, vcpu, REGS(.rax = TDXSIM_TDH_VP_ENTER, .rcx = flags));
         if (!runs(w, vcpu) && TDXSIM_EXIT_REASON(out.rax) == EXIT_EPT_VIOLATION)
             resolve_violation(w, vcpu->td, out.r8 & ADDRESS_BITS);
+        else if (out.rax & TDXSIM_STATUS_ERROR)
+            restore_host_state(w, vcpu->lp, out);
     }
     if (runs(w, vcpu) && !vcpu->booted && chance(w->dice, 85)) {
         vcpu->booted = true;
