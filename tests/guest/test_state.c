@@ -170,7 +170,10 @@ static void test_a_perfmon_td_has_the_counters_to_itself(void **state)
     assert_int_equal(host_msr(w, 0, MSR_A_PMC0 + 1), 0);
     RESUME(w);
     assert_int_equal(STEP_WITH(w, OK, REGS(.rcx = 1), RDPMC).rax, 55);
-    assert_int_equal(STEP_WITH(w, OK, REGS(.rcx = BIT(30)), RDPMC).rax, 2000);
+
+    uint64_t retired = guest_msr(w, MSR_FIXED_CTR0);
+
+    assert_int_equal(STEP_WITH(w, OK, REGS(.rcx = BIT(30)), RDPMC).rax, retired + 1000);
     STEP_WITH(w, EVENT, REGS(.rcx = 8), RDPMC);
 }
 
