@@ -152,15 +152,18 @@ static tdx_status finish_bundle(struct call *c, const struct stream *stream,
 static tdx_status check_key(struct call *c, const struct tdcs *tdcs)
 {
     static const uint64_t zero[COUNT_OF(tdcs->mig_dec_key)];
-    const uint64_t *const unfit[] = {zero, tdcs->mig_dec_working_key, tdcs->mig_enc_working_key,
-                                     tdcs->mig_enc_key};
+    const tdx_status unfit = TDX_INVALID_MIGRATION_DECRYPTION_KEY;
+    const uint64_t *key = tdcs->mig_dec_key;
 
-    for (size_t i = 0; i < COUNT_OF(unfit); i++) {
-        if (memcmp(tdcs->mig_dec_key, unfit[i], sizeof(zero)) == 0)
-            return REFUSE(c, TDX_INVALID_MIGRATION_DECRYPTION_KEY,
-                          "MIG_DEC_KEY is zero, or is this TD's own key or that of an earlier "
-                          "session: it must be the source's MIG_ENC_KEY");
-    }
+    if (memcmp(key, zero, sizeof(zero)) == 0)
+        return REFUSE(c, unfit, "MIG_DEC_KEY is zero, and must be the source's MIG_ENC_KEY");
+    if (memcmp(key, tdcs->mig_dec_working_key, sizeof(zero)) == 0 ||
+        memcmp(key, tdcs->mig_enc_working_key, sizeof(zero)) == 0)
+        return REFUSE(c, unfit, "MIG_DEC_KEY is a key of the previous session: exchange new ones");
+    if (memcmp(key, tdcs->mig_enc_key, sizeof(zero)) == 0)
+        return REFUSE(c, unfit,
+                      "MIG_DEC_KEY is this TD's own MIG_ENC_KEY: the migration TD wrote the wrong "
+                      "key, or both platforms have the same seed and drew the same one");
     return TDX_SUCCESS;
 }
 
