@@ -79,6 +79,7 @@ APART static tdx_status choose_vm(struct call *c)
     struct vm_exit last = {.reason = (uint32_t)vmcs_get(c, VMCS_EXIT_REASON),
                            .qualification = vmcs_get(c, VMCS_EXIT_QUALIFICATION)};
     uint64_t gpa = vmcs_get(c, VMCS_GUEST_PHYSICAL_ADDR);
+    const bool under_suspicion = c->vcpu->tdvps->last_epf_gpa_list_idx != 0;
     enum zero_step_verdict verdict;
 
     TRY(zero_step_check(c, &verdict, &gpa));
@@ -101,6 +102,8 @@ APART static tdx_status choose_vm(struct call *c)
                       gpa);
     if (vcpu_vm(c->vcpu) != 0 && !l2_translate_pages(c, vcpu_vm(c->vcpu), &gpa))
         return missing_l2_page(c, gpa);
+    if (under_suspicion)
+        call_release_newest(c); /* zero_step_check() has locked the Secure EPT. */
     return TDX_SUCCESS;
 }
 
