@@ -1,5 +1,9 @@
 #include "diff/pair.h"
 
+#include <string.h>
+
+#include <tdxsim/host.h>
+
 enum tdxsim_result pair_open(struct pair *pair, const struct setup *setup,
                              const struct core *theirs, struct tdxsim_error *error)
 {
@@ -26,6 +30,14 @@ bool pair_agrees(struct pair *pair, const struct op *op)
     for (unsigned side = 0; side < SIDES; side++)
         op_perform(pair->sim[side], op, &pair->outcome[side]);
     return !outcomes_differ(op, &pair->outcome[OURS], &pair->outcome[THEIRS], &pair->difference);
+}
+
+bool pair_met_stray_read(struct pair *pair)
+{
+    const char *why = tdxsim_why(pair->sim[THEIRS]);
+
+    return pair->outcome[THEIRS].result == TDXSIM_SHUTDOWN && strstr(why, "#PF") &&
+           (strstr(why, "(AesGcmEnc_") || strstr(why, "(AesGcmDec_"));
 }
 
 bool pair_save(struct pair *pair, struct pair_snapshot *snapshot)

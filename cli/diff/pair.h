@@ -29,6 +29,12 @@ void pair_close(struct pair *pair);
 /* Whether both made the same of it. */
 bool pair_agrees(struct pair *pair, const struct op *op);
 
+/*
+ * Whether the last difference is one that depends on how the image's keyholes happen to be used:
+ * its cipher library reads a few bytes past a page, and faults if nothing is mapped there.
+ */
+bool pair_met_stray_read(struct pair *pair);
+
 /* The first two are false if memory is short. */
 bool pair_save(struct pair *pair, struct pair_snapshot *snapshot);
 bool pair_restore(struct pair *pair, const struct pair_snapshot *snapshot);

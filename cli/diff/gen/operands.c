@@ -171,6 +171,13 @@ static bool is_page(enum tdxsim_kind kind)
     return kind == TDXSIM_KIND_TDR || kind == TDXSIM_KIND_TDVPR || kind == TDXSIM_KIND_FREE_PAGE;
 }
 
+/* The image's MAC covers what it reads back from this buffer, so the buffer has to stay in RAM. */
+static bool is_read_back(const struct tdxsim_leaf_info *leaf,
+                         const struct tdxsim_operand_info *operand)
+{
+    return strcmp(leaf->name, "TDH.EXPORT.MEM") == 0 && strcmp(operand->name, "l2_attributes") == 0;
+}
+
 void spoil_operands(struct world *w, enum tdxsim_side side, struct tdxsim_regs *regs)
 {
     const struct tdxsim_leaf_info *leaf = tdxsim_leaf_find(side, regs->rax);
@@ -193,6 +200,8 @@ void spoil_operands(struct world *w, enum tdxsim_side side, struct tdxsim_regs *
         if (other != operand && is_page(operand->kind) && is_page(other->kind) &&
             chance(w->dice, 30))
             *reg = regs->gpr[other->reg];
+        else if (is_read_back(leaf, operand))
+            *reg ^= ONE_OF(w->dice, any_bit(w->dice, 12), BIT(KEYID_SHIFT + below(w->dice, 18)));
         else
             *reg = spoil(w, operand->kind, *reg);
     } while (chance(w->dice, 35));
