@@ -29,7 +29,7 @@ static enum tdxsim_result move(const struct guest_op *op, uint64_t hpa, size_t o
     return mktme_read(&lp->port, hpa, &code, 1) == MKTME_OK ? TDXSIM_OK : mca_consume(lp, true);
 }
 
-enum tdxsim_result guest_access(const struct guest_op *op)
+FLAT enum tdxsim_result guest_access(const struct guest_op *op)
 {
     const struct tdxsim_insn *insn = op->insn;
     uint64_t access = insn->op == TDXSIM_OP_READ    ? EPT_READ

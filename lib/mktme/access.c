@@ -172,6 +172,11 @@ enum mktme_result mktme_movdir64b(struct mktme_port *port, uint64_t hpa, const v
 enum mktme_result mktme_copy_page(struct mktme_port *port, uint64_t to_hpa, uint64_t from_hpa)
 {
     struct agent agent = port_agent(port, true);
+    const uint8_t *leased = mktme_port_find(port, align_down(from_hpa, PAGE_BYTES), false);
+
+    if (leased && pa_of(port->mktme, to_hpa ^ from_hpa) >= PAGE_BYTES)
+        return write_in_page(&agent, align_down(to_hpa, PAGE_BYTES), leased, PAGE_BYTES);
+
     _Alignas(LINE_BYTES) uint8_t bytes[PAGE_BYTES];
     enum mktme_result result =
         read_range(&agent, align_down(from_hpa, PAGE_BYTES), bytes, PAGE_BYTES);

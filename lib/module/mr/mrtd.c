@@ -1,4 +1,6 @@
 /* MRTD, the build-time measurement: TDH.MR.EXTEND and TDH.MR.FINALIZE. */
+#include <string.h>
+
 #include "abi/leaves.h"
 #include "module/fatal.h"
 #include "module/mem/sept.h"
@@ -14,6 +16,8 @@ struct build_record {
 };
 
 _Static_assert(sizeof(struct build_record) == HW_SHA384_BLOCK, "a record is one block");
+
+static const struct build_record extend_record = {.operation = "MR.EXTEND"};
 
 void mrtd_start(struct call *c, struct td *td)
 {
@@ -68,10 +72,15 @@ FLAT tdx_status tdh_mr_extend(struct call *c)
     TRY(mrtd_check(c, &td));
 
     const uint64_t hpa = td_hpa(c, &td, septe_translate(entry.value, entry.level, gpa));
-    const void *chunk = hw_map_ro(c->lp, hpa, EXTEND_BYTES);
-    const struct build_record record = {.operation = "MR.EXTEND", .gpa = gpa};
-    hw_sha384_blocks(&td.tdcs->mrtd_context, &record, 1);
-    hw_sha384_blocks(&td.tdcs->mrtd_context, chunk, EXTEND_BYTES / HW_SHA384_BLOCK);
+    /* In one piece, which hashes faster than two. */
+    struct {
+        struct build_record record;
+        uint8_t chunk[EXTEND_BYTES];
+    } step;
+    step.record = extend_record;
+    step.record.gpa = gpa;
+    memcpy(step.chunk, hw_map_ro(c->lp, hpa, EXTEND_BYTES), EXTEND_BYTES);
+    hw_sha384_blocks(&td.tdcs->mrtd_context, &step, sizeof(step) / HW_SHA384_BLOCK);
     return TDX_SUCCESS;
 }
 
