@@ -10,6 +10,9 @@ target_compile_definitions(tdxsim_testing INTERFACE TDXSIM_SOURCE_DIR="${PROJECT
                            TDXSIM_BINARY_DIR="${PROJECT_BINARY_DIR}")
 target_link_libraries(tdxsim_testing INTERFACE tdxsim_internal PkgConfig::CMOCKA)
 
+# The tests that start threads. They have the label "threads", and are the ones that TSan runs.
+add_custom_target(threaded_tests)
+
 function(tdxsim_add_area area)
     file(GLOB fixtures CONFIGURE_DEPENDS ${area}/*.c)
     file(GLOB programs CONFIGURE_DEPENDS ${area}/test_*.c)
@@ -25,6 +28,11 @@ function(tdxsim_add_area area)
                               $<TARGET_NAME_IF_EXISTS:fixtures_support> tdxsim_testing)
         add_test(NAME ${area}.${name} COMMAND test_${area}_${name})
         set_tests_properties(${area}.${name} PROPERTIES SKIP_RETURN_CODE 77 TIMEOUT 300)
+        file(STRINGS ${source} starts_threads REGEX "pthread_create|tdxsim_scheduler_run")
+        if(starts_threads)
+            set_tests_properties(${area}.${name} PROPERTIES LABELS threads)
+            add_dependencies(threaded_tests test_${area}_${name})
+        endif()
     endforeach()
 endfunction()
 
