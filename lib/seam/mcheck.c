@@ -43,7 +43,7 @@ static enum tdxsim_result check_cmr(const struct machine *machine, size_t i,
     return TDXSIM_OK;
 }
 
-enum tdxsim_result mcheck(struct seam *seam, struct tdxsim_error *error)
+enum tdxsim_result seam_mcheck(struct seam *seam, struct tdxsim_error *error)
 {
     const struct machine *machine = seam->machine;
     const struct cpu_profile *profile = &machine->profile;

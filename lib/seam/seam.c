@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "seam/load.h"
+#include "seam/seamops.h"
 #include "seam/state.h"
 
 struct seam_snapshot {
@@ -14,15 +15,6 @@ struct seam_snapshot {
 static enum tdxsim_result out_of_memory(struct tdxsim_error *error)
 {
     return machine_error(error, TDXSIM_E_MEMORY, "out of memory");
-}
-
-static void burn_fuses(struct seam *seam)
-{
-    uint64_t material[] = {UINT64_C(0x5345414D46555345), seam->machine->seed};
-    uint8_t digest[HW_SHA384_SIZE];
-
-    hw_sha384(material, sizeof(material), digest);
-    memcpy(seam->secret, digest, sizeof(seam->secret));
 }
 
 static enum tdxsim_result attach_lps(struct seam *seam, struct tdxsim_error *error)
@@ -82,11 +74,11 @@ enum tdxsim_result seam_create(const struct cpu_profile *profile,
 
     result = machine_create(profile, &options->machine, &made->machine, error);
     if (result == TDXSIM_OK) {
-        burn_fuses(made);
+        seamops_burn_fuses(made->machine->seed, made->secret);
         result = attach_lps(made, error);
     }
     if (result == TDXSIM_OK)
-        result = mcheck(made, error);
+        result = seam_mcheck(made, error);
     if (result == TDXSIM_OK && !options->no_module && made->machine->seamrr.size)
         result = boot_module(made, &options->module, error);
     if (result != TDXSIM_OK) {

@@ -68,7 +68,7 @@ struct seam {
 };
 
 /* Checks the platform, and fills in what it reports of it in the SYSINFO. */
-enum tdxsim_result mcheck(struct seam *seam, struct tdxsim_error *error);
+enum tdxsim_result seam_mcheck(struct seam *seam, struct tdxsim_error *error);
 
 struct tdxsim_tee_tcb_info;
 void seamops_describe(const struct seamdb_entry *entry, struct tdxsim_tee_tcb_info *info);
