@@ -35,13 +35,22 @@ static enum tdxsim_result finish(struct tdxsim_migration *m)
     return say_done(m);
 }
 
+/*
+ * The module skips an entry whose lock a guest holds without counting its IV, so the MAC of the
+ * next one would fail and end the TD. Hence no VCPU runs meanwhile.
+ */
 static enum tdxsim_result await_pages(struct tdxsim_migration *m, const struct frame *frame)
 {
     struct tdxsim_mbmd mbmd;
 
     if (frame->type != FRAME_LATE_BUNDLE)
         return migration_unexpected(m, frame);
-    PASS(import_bundle(m, frame, &mbmd));
+
+    enum tdxsim_result result = migration_stop_vcpus(m);
+    if (result == TDXSIM_OK)
+        result = import_bundle(m, frame, &mbmd);
+    m->td->paused = false;
+    PASS(result);
     m->progress.pages_left = m->missing;
     return then_act(m, request_pages);
 }

@@ -42,8 +42,9 @@ struct migtd_sealed_key {
 /* A session runs each once, in this order. */
 enum migtd_command {
     MIGTD_OFFER, /* Makes `own`. */
-    MIGTD_SEAL,  /* Checks `peer`, and gives the target's encryption key in `key`. */
-    MIGTD_OPEN,  /* Makes the peer's `key` the target's decryption key. */
+    MIGTD_SEAL, /* Checks `peer`, and puts the target's encryption key in place of the peer's `key`.
+                 */
+    MIGTD_OPEN, /* Makes the peer's `key` the target's decryption key. */
 };
 
 struct migtd_mailbox {

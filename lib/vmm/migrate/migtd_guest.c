@@ -231,6 +231,18 @@ static bool make_offer(struct migtd *self)
     return draw_key(self, self->session.secret) && describe_self(self, &self->mailbox.own);
 }
 
+/* Platforms with one seed can draw the same key, which the module refuses for both directions. */
+static bool draw_distinct_key(struct migtd *self, uint8_t key[TDXSIM_MIG_KEY_SIZE])
+{
+    struct migtd_sealed_key theirs = self->mailbox.key;
+    bool known = self->session.is_source && transform_key(&self->session, &theirs, false);
+
+    if (!draw_key(self, key))
+        return false;
+    return !known || memcmp(key, theirs.ciphertext, TDXSIM_MIG_KEY_SIZE) != 0 ||
+           draw_key(self, key);
+}
+
 static bool seal_key(struct migtd *self)
 {
     const struct migtd_offer *peer = &self->mailbox.peer;
@@ -239,7 +251,7 @@ static bool seal_key(struct migtd *self)
 
     if (!describe_self(self, &own) || !check_peer(self, &own, peer) ||
         !agree_version(self, &own.claims, &peer->claims) || !agree_secret(self, &peer->claims) ||
-        !draw_key(self, key.ciphertext))
+        !draw_distinct_key(self, key.ciphertext))
         return false;
     if (!transform_key(&self->session, &key, true))
         return refuse(self, "libcrypto could not encrypt the key");

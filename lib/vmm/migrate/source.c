@@ -232,6 +232,7 @@ static enum tdxsim_result await_welcome(struct tdxsim_migration *m, const struct
 
     PASS(migration_expect(m, frame, FRAME_WELCOME, sizeof(*welcome)));
     mailbox->peer = welcome->offer;
+    mailbox->key = welcome->key;
     PASS(migtd_ask(&m->keys, MIGTD_SEAL));
     PASS(link_queue(&m->link, FRAME_KEY, &mailbox->key, sizeof(mailbox->key)));
     mailbox->key = welcome->key;
