@@ -8,6 +8,7 @@
 #include <openssl/evp.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 #include <tdxsim/migrate.h>
 
@@ -15,7 +16,7 @@
 
 #define PAGES  (GIB / TDXSIM_PAGE_SIZE)
 #define MOVES  3U
-#define TARGET 60.0
+#define TARGET 75.0
 
 struct side {
     struct tdxsim_vmm *vmm;
@@ -35,19 +36,28 @@ struct cipher {
     double seconds;
 };
 
+/* The pieces are short, so on a busy machine the wall clock would charge one with a whole pause. */
+static double thread_seconds(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+}
+
 static ptrdiff_t send_bytes(void *arg, const void *data, size_t size)
 {
     struct side *side = arg;
     struct side *peer = side->peer;
 
-    side->seconds += bench_now();
+    side->seconds += thread_seconds();
     if (peer->read == peer->written)
         peer->read = peer->written = 0;
     if (size > sizeof(peer->inbox) - peer->written)
         size = sizeof(peer->inbox) - peer->written;
     memcpy(peer->inbox + peer->written, data, size);
     peer->written += size;
-    side->seconds -= bench_now();
+    side->seconds -= thread_seconds();
     return (ptrdiff_t)size;
 }
 
@@ -55,21 +65,21 @@ static ptrdiff_t receive_bytes(void *arg, void *data, size_t size)
 {
     struct side *side = arg;
 
-    side->seconds += bench_now();
+    side->seconds += thread_seconds();
     if (size > side->written - side->read)
         size = side->written - side->read;
     memcpy(data, side->inbox + side->read, size);
     side->read += size;
-    side->seconds -= bench_now();
+    side->seconds -= thread_seconds();
     return (ptrdiff_t)size;
 }
 
 static void step(struct side *side)
 {
-    side->seconds -= bench_now();
+    side->seconds -= thread_seconds();
 
     enum tdxsim_result result = tdxsim_migration_step(side->migration, &side->progress);
-    side->seconds += bench_now();
+    side->seconds += thread_seconds();
     bench_require(tdxsim_vmm_platform(side->vmm), result);
 }
 
@@ -81,7 +91,7 @@ static void encrypt_up_to(struct cipher *cipher, uint64_t blocks)
     uint8_t tag[TDXSIM_MIG_MAC_SIZE];
     int size = 0;
 
-    cipher->seconds -= bench_now();
+    cipher->seconds -= thread_seconds();
     for (; cipher->blocks < blocks; cipher->blocks++) {
         const uint64_t iv[2] = {cipher->blocks};
         bool done = EVP_EncryptInit_ex(cipher->context, NULL, NULL, NULL, (const uint8_t *)iv) &&
@@ -91,7 +101,7 @@ static void encrypt_up_to(struct cipher *cipher, uint64_t blocks)
 
         bench_require(NULL, done ? TDXSIM_OK : TDXSIM_E_UNSUPPORTED);
     }
-    cipher->seconds += bench_now();
+    cipher->seconds += thread_seconds();
 }
 
 static struct tdxsim_migration_config prepare(struct side *side)
@@ -151,8 +161,8 @@ static struct tdxsim_td *build_td(struct side *side)
 
 static bool report(const char *work, double seconds, double cipher_seconds)
 {
-    return bench_report(work, 100 * cipher_seconds / seconds, "% of AES-256-GCM", AT_LEAST, TARGET,
-                        "%.2f GiB/s against %.2f GiB/s", 1 / seconds, 1 / cipher_seconds);
+    return bench_report(work, 100 * cipher_seconds / seconds, "%", AT_LEAST, TARGET,
+                        "%.2f GiB/s; AES-256-GCM %.2f GiB/s", 1 / seconds, 1 / cipher_seconds);
 }
 
 int main(void)
