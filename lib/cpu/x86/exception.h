@@ -30,7 +30,7 @@ static inline _Noreturn void x86_unwind(struct x86 *x)
 {
     x->rip = x86_current_rip(x);
     x->insn = NULL;
-    _longjmp(x->unwind, 1);
+    longjmp(x->unwind, 1); /* ThreadSanitizer does not see _longjmp(), and overflows its stack. */
 }
 
 /* Delivers `x->raised` through the IDT. It may fault in turn. */
