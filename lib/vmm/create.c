@@ -22,7 +22,7 @@ static enum tdxsim_result create_control_structures(struct tdxsim_td *td)
     struct tdxsim_vmm *vmm = td->vmm;
 
     PASS(vmm_take_keyid(vmm, &td->keyid));
-    PASS(tdxsim_vmm_alloc(vmm, PAGE_BYTES, &td->tdr));
+    PASS(vmm_td_alloc_at_home(td, PAGE_BYTES, &td->tdr));
     PASS(vmm_td_alloc(td, &td->kept, PAGE_BYTES, &td->staging));
     PASS(VMM_CALL(vmm, .rax = TDXSIM_TDH_MNG_CREATE, .rcx = td->tdr, .rdx = td->keyid));
     td->stage = STAGE_KEYED;

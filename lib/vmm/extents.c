@@ -98,6 +98,16 @@ bool extents_find(const struct extents *set, uint64_t size, uint64_t alignment, 
     return false;
 }
 
+bool extents_take_above(struct extents *set, uint64_t floor, uint64_t size, uint64_t *base)
+{
+    for (size_t i = first_past(set, floor); i < set->count; i++) {
+        *base = max_u64(set->ranges[i].base, floor);
+        if (size <= end_of(&set->ranges[i]) - *base)
+            return extents_remove(set, *base, size);
+    }
+    return false;
+}
+
 void extents_clear(struct extents *set)
 {
     free(set->ranges);

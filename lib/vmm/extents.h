@@ -20,6 +20,9 @@ bool extents_remove(struct extents *set, uint64_t base, uint64_t size); /* All o
 bool extents_find(const struct extents *set, uint64_t size, uint64_t alignment, bool highest,
                   uint64_t *base);
 
+/* Takes `size` bytes from the lowest range that ends after `floor` and has room for them there. */
+bool extents_take_above(struct extents *set, uint64_t floor, uint64_t size, uint64_t *base);
+
 void extents_clear(struct extents *set);
 
 #endif

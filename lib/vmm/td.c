@@ -4,10 +4,28 @@
 #include <stdlib.h>
 #include <string.h>
 
+/*
+ * Each TD has a home CMR for its small pages, as on a host that knows its NUMA nodes. TDs that lie
+ * close together share the upper levels of the PAMT, whose locks their threads then fight over.
+ */
+enum tdxsim_result vmm_td_alloc_at_home(struct tdxsim_td *td, uint64_t size, uint64_t *hpa)
+{
+    struct tdxsim_vmm *vmm = td->vmm;
+    unsigned home = (td->keyid - vmm->module_keyid - 1) % vmm->platform.cmr_count;
+    bool taken = false;
+
+    if (size && size < 2 * MIB && is_aligned(size, PAGE_BYTES)) {
+        PASS(turn_take(vmm->sim, &vmm->turn, "the host's pool"));
+        taken = extents_take_above(&vmm->pool, vmm->platform.cmrs[home].base, size, hpa);
+        turn_end(&vmm->turn);
+    }
+    return taken ? TDXSIM_OK : tdxsim_vmm_alloc(vmm, size, hpa);
+}
+
 enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint64_t size,
                                 uint64_t *hpa)
 {
-    PASS(tdxsim_vmm_alloc(td->vmm, size, hpa));
+    PASS(vmm_td_alloc_at_home(td, size, hpa));
     if (extents_add(set, *hpa, align_up(size, PAGE_BYTES)))
         return TDXSIM_OK;
     PASS(tdxsim_vmm_free(td->vmm, *hpa, size));

@@ -71,7 +71,8 @@ static inline struct tdxsim *td_platform(const struct tdxsim_td *td)
         return turn_result;                                                                        \
     } while (0)
 
-/* Memory from the pool, entered in `set`: `given` or `kept`. */
+/* Memory from the pool; and the same, entered in `set`: `given` or `kept`. */
+enum tdxsim_result vmm_td_alloc_at_home(struct tdxsim_td *td, uint64_t size, uint64_t *hpa);
 enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint64_t size,
                                 uint64_t *hpa);
 enum tdxsim_result vmm_td_release(struct tdxsim_td *td, struct extents *set, uint64_t hpa,

@@ -166,6 +166,7 @@ static void freeing_a_side_aborts_it_and_returns_its_pages(void **state)
     conclude(p);
     assert_ok(to->sim, tdxsim_vmm_alloc(to->vmm, 1000 * SIZE_4K, &after));
     assert_int_equal(after, before);
+    assert_int_equal(to->vmm->keyids.ranges[0].base, tdxsim_td_keyid(p->destination.migtd) + 1);
     check_second_try(p);
 }
 
