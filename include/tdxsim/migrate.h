@@ -96,7 +96,7 @@ struct tdxsim_migration_config {
 
     /* For the source: */
     uint32_t streams;      /* Memory bundles take turns on this many. The default is 1. */
-    uint32_t bundle_pages; /* At most TDXSIM_MIG_LIST_ENTRIES. The default is 64. */
+    uint32_t bundle_pages; /* At most TDXSIM_MIG_LIST_ENTRIES. The default is 128. */
     uint32_t max_rounds;   /* The default is 8. */
     uint32_t settle_pages; /* Pre-copy ends once fewer than these are dirty. The default is 32. */
 };

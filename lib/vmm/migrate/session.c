@@ -5,7 +5,7 @@
 
 #include "vmm/migrate/migration.h"
 
-#define DEFAULT_BUNDLE_PAGES 64U
+#define DEFAULT_BUNDLE_PAGES 128U
 #define DEFAULT_ROUNDS       8U
 #define DEFAULT_SETTLE_PAGES 32U
 #define KNOWN_FLAGS          (TDXSIM_MIGRATE_COLD | TDXSIM_MIGRATE_POST_COPY)
