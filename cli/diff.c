@@ -71,10 +71,10 @@ static int summarise(const struct bench *bench, const struct findings *findings,
     printf("%" PRIu64 " of the image's %" PRIu64 " instructions were reached (%.1f%%).\n",
            coverage.reached, coverage.total,
            coverage.total ? 100.0 * (double)coverage.reached / (double)coverage.total : 0.0);
-    if (bench->stray_reads)
+    if (bench->accidents)
         printf("%" PRIu64
-               " calls could not be compared: the image's AES-GCM read past a page and faulted.\n",
-               bench->stray_reads);
+               " calls were not compared: the image shut down in one of two known accidents.\n",
+               bench->accidents);
     printf("%" PRIu64 " steps, %" PRIu64 " difference%s\n", bench->tally.steps, findings->count,
            findings->count == 1 ? "" : "s");
     return findings->count ? EXIT_MISMATCH : EXIT_OK;

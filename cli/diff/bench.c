@@ -20,8 +20,8 @@ static const struct outcome *perform(struct bench *bench, const struct op *op, b
         need_memory(bench, script_append(&bench->script, op));
     if (op_is_step(op))
         tally_step(&bench->tally, op, outcome);
-    if (!agreed && pair_met_stray_read(&bench->pair))
-        bench->stray_reads++;
+    if (!agreed && pair_met_accident(&bench->pair, op))
+        bench->accidents++;
     else if (!agreed && !bench->ended)
         bench->ended = !bench->on_difference(bench->arg, &bench->script, &bench->pair.difference);
     bench->ended |= bench->tally.steps >= bench->step_limit;

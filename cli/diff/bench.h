@@ -13,7 +13,7 @@ struct bench {
     struct script script;
     struct tally tally;
     uint64_t step_limit;
-    uint64_t stray_reads; /* Of pair_met_stray_read(). They are not differences. */
+    uint64_t accidents; /* Of pair_met_accident(). They are not differences. */
 
     /* Returns whether the run is to go on. The script ends in the op that differed. */
     bool (*on_difference)(void *arg, const struct script *script,

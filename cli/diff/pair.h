@@ -30,10 +30,10 @@ void pair_close(struct pair *pair);
 bool pair_agrees(struct pair *pair, const struct op *op);
 
 /*
- * Whether the last difference is one that depends on how the image's keyholes happen to be used:
- * its cipher library reads a few bytes past a page, and faults if nothing is mapped there.
+ * Whether the image has just shut down over its linear addresses or what was left on its stack. The
+ * built-in core has neither. docs/differential-testing.md describes both cases.
  */
-bool pair_met_stray_read(struct pair *pair);
+bool pair_met_accident(struct pair *pair, const struct op *op);
 
 /* The first two are false if memory is short. */
 bool pair_save(struct pair *pair, struct pair_snapshot *snapshot);

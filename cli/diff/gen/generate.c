@@ -8,6 +8,7 @@
 #include "diff/gen/host.h"
 #include "diff/gen/memory.h"
 #include "diff/gen/migrate.h"
+#include "diff/gen/operands.h"
 #include "diff/gen/platform.h"
 #include "diff/gen/servtd.h"
 #include "diff/gen/td.h"
@@ -86,6 +87,27 @@ static void poison_data(struct world *w, struct td *td)
     detour_end(w, &detour);
 }
 
+/* The same in a structure of the module's. The cores lay a page out differently, so it is all hit.
+ */
+static void poison_structure(struct world *w, struct td *td)
+{
+    const struct vcpu *vcpu = any_vcpu(w, td);
+    uint64_t page = ONE_OF(w->dice, td->tdr, vcpu ? vcpu->tdvpr : td->tdr, AT_OUTPUT, AT_INPUT);
+    struct detour detour;
+
+    detour_begin(w, &detour);
+    for (unsigned lp = 0; lp < LPS; lp++)
+        leave_guest(w, lp);
+    for (uint64_t line = page; line < page + PAGE; line += TDXSIM_LINE_SIZE)
+        bench_do(w->bench, &(struct op){OP_POISON, .address = line});
+    for (unsigned left = 6; left > 0; left--) {
+        const struct tdxsim_leaf_info *leaf = any_leaf(w, TDXSIM_SIDE_HOST);
+
+        seamcall_once(w, host_lp(w), plausible_operands(w, td, leaf), 0);
+    }
+    detour_end(w, &detour);
+}
+
 static const struct {
     unsigned weight[FOCUS_COUNT]; /* all, bringup, memory, metadata, guest, l2, migration */
     void (*run)(struct world *w, struct td *td);
@@ -100,6 +122,7 @@ static const struct {
     {{6, 6, 8, 0, 0, 2}, try_teardown},
     {{1, 10, 0, 1, 1, 1}, update},
     {{2, 0, 3, 0, 2, 1}, poison_data},
+    {{4, 0, 40, 0, 0, 0}, poison_structure},
 };
 
 static void run_session(struct world *w)

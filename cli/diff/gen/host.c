@@ -147,7 +147,7 @@ static bool spoil_first(struct world *w, unsigned lp, struct tdxsim_regs in,
 }
 
 /* A call that is half done may meet a new module, or other calls. */
-static void before_resuming(struct world *w, const struct tdxsim_regs *in)
+static void before_resuming(struct world *w, unsigned lp, const struct tdxsim_regs *in)
 {
     struct td *td = td_at(w, in->rcx) ? td_at(w, in->rcx) : td_at(w, in->rdx);
     struct detour detour;
@@ -162,7 +162,7 @@ static void before_resuming(struct world *w, const struct tdxsim_regs *in)
         wild_seamcall(w, td, tdxsim_leaf_find(TDXSIM_SIDE_HOST, in->rax));
     else
         any_wild_seamcall(w, td);
-    seamcall_once(w, host_lp(w), *in, 0);
+    seamcall_once(w, lp, *in, 0);
     audit_call(w, in);
     detour_end(w, &detour);
 }
@@ -183,7 +183,7 @@ struct tdxsim_regs seamcall_on(struct world *w, unsigned lp, struct tdxsim_regs 
         if (!mend(w, &in, &out))
             break;
         if (interrupt && chance(w->dice, 15))
-            before_resuming(w, &in);
+            before_resuming(w, lp, &in);
     }
     return out;
 }

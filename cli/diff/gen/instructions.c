@@ -156,7 +156,8 @@ static void simple_instruction(struct world *w, struct vcpu *vcpu)
     struct op op = INSN(.insn.op = PICK(w->dice, ops));
 
     op.regs.rax = edgy_value(w->dice);
-    op.regs.rcx = ONE_OF(w->dice, 0, 1, BIT(30));
+    /* Not 1: XGETBV may then call a component in use that is in its initial state. */
+    op.regs.rcx = ONE_OF(w->dice, 0, 2, BIT(30));
     op.regs.rdx = 0x3f8;
     if (op.insn.op == TDXSIM_OP_IN || op.insn.op == TDXSIM_OP_OUT)
         op.insn.count = any_bit(w->dice, 3);
