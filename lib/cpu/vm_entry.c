@@ -37,7 +37,7 @@ static enum tdxsim_result start_guest(struct lp *lp, bool fields_changed)
     struct vmcs *vmcs = lp->vmcs;
     uint32_t event = vmcs_get(vmcs, VMCS_ENTRY_INTR_INFO);
 
-    if (unlikely(fields_changed || vmcs_get(vmcs, VMCS_GUEST_INTR_STATUS))) {
+    if (unlikely(fields_changed)) {
         enum tdxsim_result result = vapic_enter(lp);
 
         if (result == TDXSIM_MC)
@@ -69,11 +69,13 @@ static const char *check_controls(struct lp *lp)
 
 /*
  * Whether the checks hold until a field changes. What passed for a virtual-8086 guest says nothing
- * about its segments in any other mode, and the virtual TPR is no field.
+ * about its segments in any other mode. Nor is the virtual TPR a field, and that of an L2 VM lies
+ * in the memory of L1, which may change it between two entries.
  */
 static bool stays_valid(const struct vmcs *vmcs)
 {
-    return !(vmcs_get(vmcs, VMCS_GUEST_RFLAGS) & RFLAGS_VM) && !vmcs_get(vmcs, VMCS_TPR_THRESHOLD);
+    return !(vmcs_get(vmcs, VMCS_GUEST_RFLAGS) & RFLAGS_VM) &&
+           !vmcs_get(vmcs, VMCS_TPR_THRESHOLD) && !(vmcs_get(vmcs, VMCS_VPID) & BITS(1, 0));
 }
 
 enum tdxsim_result cpu_vmenter(struct lp *lp, bool launch)

@@ -43,7 +43,7 @@ struct vmcs_group {
 /* In the header so that the slot of a constant field is itself a constant. */
 static const struct vmcs_group vmcs_groups[VMCS_GROUPS] = {
     [VMCS_GROUP(0x0000)] = {BITS(4, 0), 0, UINT16_MAX, 0},
-    [VMCS_GROUP(0x0800)] = {BITS(10, 0), VMCS_BIT(VMCS_GUEST_INTR_STATUS), UINT16_MAX, 5},
+    [VMCS_GROUP(0x0800)] = {BITS(10, 0), 0, UINT16_MAX, 5},
     [VMCS_GROUP(0x0C00)] = {BITS(6, 0), 0, UINT16_MAX, 16},
     [VMCS_GROUP(0x2000)] = {BITS(34, 0) | BITS(38, 37), 0, UINT64_MAX, 23},
     [VMCS_GROUP(0x2400)] = {BITS(1, 0), UINT64_MAX, UINT64_MAX, 62},
