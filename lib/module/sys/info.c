@@ -59,8 +59,9 @@ tdx_status tdh_sys_info(struct call *c)
         return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_RDX,
                       "the buffer has {d} bytes, and TDSYSINFO needs {d}", c->in.rdx,
                       sizeof(*info));
-    /* Cleared even if the other buffer turns out to be bad. */
-    info = memset(hw_map_rw(c->lp, c->in.rcx, sizeof(*info)), 0, sizeof(*info));
+    /* Cleared even if the other buffer turns out to be bad, and without a look at what it held. */
+    hw_fill(c->lp, c->in.rcx, sizeof(*info), 0, 0);
+    info = hw_map_rw(c->lp, c->in.rcx, sizeof(*info));
 
     TRY(hpa_check_shared(c, c->in.r8, CMR_ARRAY_BYTES, OPERAND_R8));
     if (c->in.r9 < TDXSIM_MAX_CMRS)
@@ -69,6 +70,7 @@ tdx_status tdh_sys_info(struct call *c)
                       TDXSIM_MAX_CMRS);
 
     describe_module(c, info);
+    hw_fill(c->lp, c->in.r8, CMR_ARRAY_BYTES, 0, 0);
     memcpy(hw_map_rw(c->lp, c->in.r8, CMR_ARRAY_BYTES), c->hw->sysinfo->cmrs, CMR_ARRAY_BYTES);
     c->out->rdx = sizeof(*info);
     c->out->r9 = TDXSIM_MAX_CMRS;
