@@ -4,7 +4,8 @@
 static const char introduction[] =
     "Every leaf and feature below is implemented. The last column says what it is checked\n"
     "against.\n\n"
-    "- **Intel's module**: recordings of module 1.5.25 exercise it, and the tests replay them.\n"
+    "- **Intel's module**: it answers as module 1.5.25 does, in recordings that the tests replay\n"
+    "  or in [differential testing](../differential-testing.md).\n"
     "- **Specification only**: it follows Intel's documents or source, and has tests of its own.\n"
     "- **Provisional**: it behaves as described in public, but its numbers or layouts are ours.\n\n"
     "What names an extension is later than 1.5.25, and is off unless the configuration has it.\n\n"
