@@ -122,7 +122,7 @@ static const struct {
     {{6, 6, 8, 0, 0, 2}, try_teardown},
     {{1, 10, 0, 1, 1, 1}, update},
     {{2, 0, 3, 0, 2, 1}, poison_data},
-    {{4, 0, 40, 0, 0, 0}, poison_structure},
+    {{3, 0, 6, 0, 0, 0}, poison_structure},
 };
 
 static void run_session(struct world *w)

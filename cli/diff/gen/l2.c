@@ -8,6 +8,8 @@
 #include "diff/gen/host.h"
 #include "diff/gen/memory.h"
 
+#define APIC_TPR 0x80
+
 #define ATTRIBUTE_VALID UINT64_C(0x8000)
 #define ATTRIBUTE_RWX   UINT64_C(0x000f)
 
@@ -121,6 +123,10 @@ static void enter_l2(struct world *w, struct vcpu *vcpu)
     if (!vcpu->l2_ready[vm] && chance(w->dice, 90))
         set_up_vm(w, vcpu, vm);
     guest_read(w, vcpu, gpa, TDXSIM_L2_STATE_ALIGNMENT);
+    if (chance(w->dice, 25))
+        guest_read(w, vcpu, GPA_L2_APIC, PAGE / 4);
+    if (chance(w->dice, 5))
+        guest_write(w, vcpu, GPA_L2_APIC + APIC_TPR, &(uint8_t){roll(w->dice)}, 1);
     if (chance(w->dice, 85)) {
         roll_bytes(w->dice, &state.regs, sizeof(state.regs));
         state.rflags ^= maybe(w->dice, 3, any_bit(w->dice, 24));

@@ -157,7 +157,7 @@ static void deliver(struct world *w, struct migration *m, struct vcpu *vcpu)
 {
     bool is_state = m->bundle.page_count && m->bundle.leaf != TDXSIM_TDH_IMPORT_MEM;
 
-    while (!m->failed && chance(w->dice, is_state ? 75 : 40) && is_live(w))
+    while (!m->failed && chance(w->dice, is_state ? 65 : 40) && is_live(w))
         deliver_altered(w, m, vcpu);
 
     /* Now and then a forgery stands, to see how the TD runs with it. */
