@@ -303,6 +303,30 @@ static void a_snapshot_holds_a_state_import_that_is_half_done(void **state)
     }
 }
 
+static void memory_resumes_on_any_lp_and_state_only_on_its_own(void **state)
+{
+    struct rig *rig = RIG(state, 0);
+    struct tdxsim *sim = rig->to.host.sim;
+
+    rig_start(rig);
+    rig_pause(rig);
+    offer_pages(&rig->to, 0, 4);
+
+    struct tdxsim_regs resume =
+        call_halfway(&rig->to, import_mem_call(&rig->to, 0, rig_export(rig, 0, 0, 4)));
+    assert_ok(sim, tdxsim_seamcall(sim, 1, &resume));
+    assert_to(rig, resume.rax, OK);
+
+    sim = rig->from.host.sim;
+    MUST(&rig->from.host, .rax = TDXSIM_TDH_EXPORT_ABORT, .rcx = rig->from.td.tdr);
+    assert_from(rig, restore(rig, 0, 4), OK);
+    rig_new_destination(rig);
+    resume =
+        call_halfway(&rig->from, export_state_call(&rig->from, TDXSIM_TDH_EXPORT_STATE_IMMUTABLE,
+                                                   rig->from.td.tdr));
+    assert_result(sim, tdxsim_seamcall(sim, 1, &resume), TDXSIM_SHUTDOWN);
+}
+
 static uint64_t shut_down_carefully(struct side *side)
 {
     const uint64_t version =
@@ -355,6 +379,7 @@ int main(void)
         RIG_TEST(every_call_survives_every_interruption),
         RIG_TEST(a_resumption_has_one_chance_to_repeat_its_operands),
         RIG_TEST(a_snapshot_holds_a_state_import_that_is_half_done),
+        RIG_TEST(memory_resumes_on_any_lp_and_state_only_on_its_own),
         RIG_TEST(interrupted_state_holds_up_a_careful_module_update),
         RIG_TEST(a_start_without_entropy_can_be_repeated),
     };

@@ -47,8 +47,7 @@ static tdx_status export_page(struct call *c, struct migsc *context, struct md_v
 
     const size_t used = min_u64(field_get(list[0], LIST_BYTES), sizeof(list));
     memset((uint8_t *)list + used, 0, sizeof(list) - used);
-    hw_gcm_message_text(&context->message, HW_GCM_ENCRYPT, hw_map_rw(c->lp, buffer, PAGE_BYTES),
-                        list, sizeof(list));
+    mbmd_add_page(c, context, HW_GCM_ENCRYPT, hw_map_rw(c->lp, buffer, PAGE_BYTES), list);
     context->pages_done++;
     return TDX_SUCCESS;
 }

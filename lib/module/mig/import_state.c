@@ -71,8 +71,7 @@ static tdx_status import_list(struct call *c, struct migsc *context, struct md_v
     uint64_t buffer;
 
     TRY(page_list_get(c, context->pages_done, OPERAND_PAGE, &buffer));
-    hw_gcm_message_text(&context->message, HW_GCM_DECRYPT, list,
-                        hw_map_ro(c->lp, buffer, PAGE_BYTES), sizeof(list));
+    mbmd_add_page(c, context, HW_GCM_DECRYPT, list, hw_map_ro(c->lp, buffer, PAGE_BYTES));
     if (field_get(list[0], LIST_BYTES) > PAGE_BYTES) {
         withhold(context,
                  REFUSE(c, TDX_OPERAND_INVALID | OPERAND_PAGE,

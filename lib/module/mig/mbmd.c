@@ -3,6 +3,8 @@
 
 #include <string.h>
 
+#include "module/fatal.h"
+
 #define BUFFER_HPA  BITS(51, 0)
 #define BUFFER_SIZE BITS(63, 52)
 
@@ -132,8 +134,32 @@ void mbmd_start_message(struct call *c, const struct stream *stream)
 
     stream_use_cipher(c);
     hw_gcm_message_start(&context->message, context->key, &iv, &aad, AAD_BYTES);
+    context->message_lp = c->hw->lp_index;
+    context->message_module = c->global->seamdb.index;
     context->pages_done = 0;
     context->next_field = MD_NO_FIELD;
+}
+
+/*
+ * Intel's cipher state is valid only at the address where it was mapped when the message started,
+ * and a resumption does not renew it. Each LP and each module maps it elsewhere.
+ * DEPARTURE: so may the same LP, if it has mapped many other pages in between.
+ */
+void mbmd_add_page(struct call *c, struct migsc *context, enum hw_gcm_direction direction,
+                   void *out, const void *in)
+{
+    static const uint8_t fatal_ids[][TDXSIM_MB_VP_STATE + 1] = {
+        [HW_GCM_DECRYPT] = {150, 153, 156},
+        [HW_GCM_ENCRYPT] = {137, 139, 142},
+    };
+
+    module_require(c,
+                   context->message_lp == c->hw->lp_index &&
+                       context->message_module == c->global->seamdb.index,
+                   fatal_ids[direction][context->mbmd.mb_type % COUNT_OF(fatal_ids[0])],
+                   "Intel's module does not survive it if the export or import of state is resumed "
+                   "on another LP, or after a module update");
+    hw_gcm_message_text(&context->message, direction, out, in, PAGE_BYTES);
 }
 
 tdx_status mbmd_verify_message(struct call *c, const struct stream *stream)

@@ -39,6 +39,8 @@ tdx_status mbmd_verify(struct call *c, const struct stream *stream, const struct
  */
 
 void mbmd_start_message(struct call *c, const struct stream *stream);
+void mbmd_add_page(struct call *c, struct migsc *context, enum hw_gcm_direction direction,
+                   void *out, const void *in);
 tdx_status mbmd_verify_message(struct call *c, const struct stream *stream);
 
 /* ---- The IV of any message ---- */

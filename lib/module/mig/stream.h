@@ -35,6 +35,8 @@ struct migsc {
     /* The same, if it carries state */
     struct tdxsim_mbmd mbmd;
     struct hw_gcm_message message;
+    uint32_t message_lp; /* The LP and the module that started the message. */
+    uint64_t message_module;
     uint64_t next_field;
     tdx_status first_error; /* An import withholds it until the MAC has been checked. */
     uint64_t culprit;
