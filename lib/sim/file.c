@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "mem/bits.h"
 #include "sim/error.h"
@@ -11,6 +12,13 @@
 /* Reads to the end, or one byte past `limit`: the size of a pipe or device is not known ahead. */
 static int slurp(FILE *file, size_t limit, uint8_t **data, size_t *size)
 {
+    struct stat status;
+
+    if (fstat(fileno(file), &status) == 0 && S_ISREG(status.st_mode) &&
+        (uint64_t)status.st_size > limit) {
+        *size = limit + 1;
+        return 0;
+    }
     for (size_t room = 0; *size == room && room <= limit;) {
         room = min_u64(room ? room * 4 : 64 * KIB, limit + 1);
 

@@ -12,6 +12,27 @@
 /* jansson's integers are signed, so one of this many digits may not fit. */
 #define LONG_INTEGER 19U
 
+/* DOS tools end a file with Ctrl-Z. */
+#define SPACE " \t\n\x1a"
+
+/* Stands for a byte of some code page, which cannot be told from another. */
+#define UNREADABLE '\x7f'
+
+/* The length of the white space, comment or Markdown fence that starts `text`, or 0. */
+static size_t gap_length(const char *text)
+{
+    if (*text == '#' || *text == '`' || (text[0] == '/' && text[1] == '/'))
+        return strcspn(text, "\n");
+    return *text > ' ' ? 0 : strspn(text, SPACE);
+}
+
+bool is_blank_json(const char *text)
+{
+    while (gap_length(text))
+        text += gap_length(text);
+    return !*text;
+}
+
 /* The length of the string, number or other single character that starts `text`. */
 static size_t token_length(const char *text)
 {
@@ -24,17 +45,31 @@ static size_t token_length(const char *text)
     return length + (text[length] == '"');
 }
 
-/* Copies the text with its long integers in quotes. Returns where it nests too deep, or NULL. */
+/*
+ * Copies the text as jansson takes it: with long integers in quotes, and with spaces for comments
+ * and trailing commas. Returns where it nests too deep, or NULL.
+ */
 static const char *prepare(const char *text, char *copy)
 {
+    char *last = NULL; /* The token before. */
     int depth = 0;
 
     for (size_t length; *text; text += length) {
-        length = token_length(text);
-        depth += (*text == '{' || *text == '[') - (*text == '}' || *text == ']');
+        length = gap_length(text);
+        for (size_t i = 0; i < length; i++)
+            *copy++ = text[i] == '\n' ? '\n' : ' ';
+        if (length)
+            continue;
+
+        bool closes = *text == '}' || *text == ']';
+        depth += (*text == '{' || *text == '[') - closes;
         if (depth > JSON_MAX_DEPTH)
             return text;
+        if (closes && last && *last == ',')
+            *last = ' ';
+        last = copy;
 
+        length = token_length(text);
         bool quote = length >= LONG_INTEGER && strspn(text, "0123456789") == length;
         if (quote)
             *copy++ = '"';
@@ -46,21 +81,50 @@ static const char *prepare(const char *text, char *copy)
     return NULL;
 }
 
+/* A remark may be in any code page, since nothing reads it. get_string() refuses the others. */
+static json_t *load(char *text, json_error_t *failure)
+{
+    const size_t flags = JSON_REJECT_DUPLICATES | JSON_DECODE_ANY;
+    json_t *value = json_loads(text, flags, failure);
+
+    if (value || json_error_code(failure) != json_error_invalid_utf8)
+        return value;
+    for (char *at = text; *at; at++) {
+        if (*at & 0x80)
+            *at = UNREADABLE;
+    }
+    return json_loads(text, flags, &(json_error_t){0});
+}
+
+static enum tdxsim_result refuse_text(const json_error_t *failure, struct tdxsim_error *error)
+{
+    const char *cause = failure->text;
+
+    if (json_error_code(failure) == json_error_invalid_utf8)
+        cause = "this is not UTF-8; save the file as UTF-8";
+    if (json_error_code(failure) == json_error_null_character)
+        cause = "a string has a NUL character";
+    return error_set(error, TDXSIM_E_FORMAT, "not valid JSON at column %d: %s", failure->column,
+                     cause);
+}
+
 enum tdxsim_result parse_object(const char *text, json_t **object, unsigned *line,
                                 struct tdxsim_error *error)
 {
     size_t length = strlen(text);
-    char *copy = malloc(length + length / LONG_INTEGER * 2 + 1);
     json_error_t failure;
 
     *line = 1;
     *object = NULL;
+    if (is_blank_json(text))
+        return error_set(error, TDXSIM_E_FORMAT, "the text is empty; expected a JSON object");
+
+    char *copy = malloc(length + length / LONG_INTEGER * 2 + 1);
     if (!copy)
         return error_out_of_memory(error);
-
     const char *too_deep = prepare(text, copy);
     if (!too_deep)
-        *object = json_loads(copy, JSON_REJECT_DUPLICATES | JSON_DECODE_ANY, &failure);
+        *object = load(copy, &failure);
     free(copy);
 
     if (too_deep) {
@@ -71,16 +135,20 @@ enum tdxsim_result parse_object(const char *text, json_t **object, unsigned *lin
     }
     if (!*object) {
         *line = failure.line > 0 ? failure.line : 1;
-        return error_set(
-            error, TDXSIM_E_FORMAT, "not valid JSON at column %d: %s%s", failure.column,
-            failure.text,
-            json_error_code(&failure) == json_error_invalid_utf8 ? "; save the file as UTF-8" : "");
+        return refuse_text(&failure, error);
     }
     if (json_is_object(*object))
         return TDXSIM_OK;
     json_decref(*object);
     *object = NULL;
     return error_set(error, TDXSIM_E_FORMAT, "expected a JSON object, in braces");
+}
+
+bool key_is_remark(const char *key)
+{
+    static const char *const remarks[] = {"about", "note", "comment", NULL};
+
+    return key[0] == '_' || key_is_among(key, remarks);
 }
 
 bool key_is_among(const char *key, const void *names)
@@ -95,12 +163,10 @@ bool key_is_among(const char *key, const void *names)
 enum tdxsim_result check_keys(json_t *object, bool (*known)(const char *key, const void *context),
                               const void *context, struct tdxsim_error *error)
 {
-    static const char *const remarks[] = {"about", "note", "comment", NULL};
-
     for (void *at = json_object_iter(object); at; at = json_object_iter_next(object, at)) {
         const char *key = json_object_iter_key(at);
 
-        if (!known(key, context) && key[0] != '_' && !key_is_among(key, remarks))
+        if (!known(key, context) && !key_is_remark(key))
             return error_set(error, TDXSIM_E_FORMAT, "unknown key \"%.60s\"", key);
     }
     return TDXSIM_OK;
@@ -228,6 +294,9 @@ enum tdxsim_result get_string(const json_t *object, const char *key, const char 
     json_t *value = NULL;
 
     PASS(get_typed(object, key, JSON_STRING, &value, error));
+    if (value && strchr(json_string_value(value), UNREADABLE))
+        return error_set(error, TDXSIM_E_FORMAT, "\"%s\" is not UTF-8; save the file as UTF-8",
+                         key);
     if (value)
         *string = json_string_value(value);
     return TDXSIM_OK;

@@ -10,15 +10,21 @@
 #define JSON_MAX_DEPTH 16
 
 /*
- * Parses text that must be one object. Integers may use all 64 bits. After a failure `*line` is the
- * line of the text at which it was found.
+ * Parses text that must be one object. Integers may use all 64 bits, and line comments and trailing
+ * commas pass. After a failure `*line` is the line of the text at which it was found.
  */
 enum tdxsim_result parse_object(const char *text, json_t **object, unsigned *line,
                                 struct tdxsim_error *error);
 
-/* Refuses a key for which `known` is false. "about", "note", "comment" and "_..." are remarks. */
+/* Refuses a key for which `known` is false. Remarks pass. */
 enum tdxsim_result check_keys(json_t *object, bool (*known)(const char *key, const void *context),
                               const void *context, struct tdxsim_error *error);
+
+/* Whether the text has nothing but white space and comments. */
+bool is_blank_json(const char *text);
+
+/* "about", "note", "comment" and "_...", which any object may have. */
+bool key_is_remark(const char *key);
 
 /* For check_keys(): whether `key` is among the names, which end in NULL. */
 bool key_is_among(const char *key, const void *names);

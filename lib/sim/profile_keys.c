@@ -140,6 +140,8 @@ static enum tdxsim_result read_msrs(struct cpu_profile *cpu, const json_t *layer
         struct cpu_profile_msr *msr = (struct cpu_profile_msr *)&cpu->msrs[cpu->msr_count];
         uint64_t index;
 
+        if (key_is_remark(key))
+            continue;
         if (!parse_number(key, &index) || index > UINT32_MAX)
             return error_set(error, TDXSIM_E_FORMAT, "msrs: \"%.60s\" is not the number of an MSR",
                              key);

@@ -50,9 +50,10 @@ static enum tdxsim_result search_table(const struct tdxsim_firmware *firmware, s
     size_t length = load(firmware, end - ENTRY_TRAILER, 2);
 
     if (length < ENTRY_TRAILER || length > end)
-        return error_set(error, TDXSIM_E_FORMAT,
-                         "offset 0x%zx: the GUID table's length, %zu, does not fit the file",
-                         end - ENTRY_TRAILER, length);
+        return error_set(
+            error, TDXSIM_E_FORMAT,
+            "offset 0x%zx: the GUID table's length, %zu, does not fit the file; is it truncated?",
+            end - ENTRY_TRAILER, length);
 
     size_t start = end - length;
     for (end -= ENTRY_TRAILER; end - start >= ENTRY_TRAILER; end -= length) {
@@ -149,7 +150,8 @@ static enum tdxsim_result read_descriptor(struct tdxsim_firmware *firmware, size
                                           struct tdxsim_error *error)
 {
     if (firmware->size - at < DESCRIPTOR_BYTES || !holds(firmware, at, "TDVF", 4))
-        return error_set(error, TDXSIM_E_FORMAT, "the TDVF signature is missing");
+        return error_set(error, TDXSIM_E_FORMAT,
+                         "the TDVF signature is missing; is the file truncated?");
 
     uint32_t length = load(firmware, at + 4, 4);
     uint32_t version = load(firmware, at + 8, 4);
@@ -159,11 +161,12 @@ static enum tdxsim_result read_descriptor(struct tdxsim_firmware *firmware, size
     if (count > TDXSIM_FIRMWARE_MAX_SECTIONS)
         return error_set(error, TDXSIM_E_LIMIT, "%u sections, over the limit of %u", count,
                          TDXSIM_FIRMWARE_MAX_SECTIONS);
-    if (count == 0 || length != DESCRIPTOR_BYTES + count * SECTION_BYTES ||
-        length > firmware->size - at)
+    if (count == 0 || length != DESCRIPTOR_BYTES + count * SECTION_BYTES)
         return error_set(error, TDXSIM_E_FORMAT,
-                         "TDVF metadata of %u bytes with %u sections, where the file has %zu left",
-                         length, count, firmware->size - at);
+                         "TDVF metadata of %u bytes cannot have %u sections", length, count);
+    if (length > firmware->size - at)
+        return error_set(error, TDXSIM_E_FORMAT,
+                         "the TDVF metadata ends past the file; is it truncated?");
     firmware->section_count = count;
     return TDXSIM_OK;
 }

@@ -1,6 +1,7 @@
 /* One line of a trace, from its JSON object to a step. */
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 #include <tdxsim/host.h>
 
@@ -15,7 +16,7 @@
 static int index_of(const char *const *names, const char *name)
 {
     for (int i = 0; names[i]; i++) {
-        if (strcmp(names[i], name) == 0)
+        if (strcasecmp(names[i], name) == 0)
             return i;
     }
     return -1;
@@ -334,8 +335,8 @@ enum tdxsim_result trace_parse_step(json_t *object, struct trace_step *step,
     if (!op)
         return missing_key("op", error);
 
-    if (strcmp(op, "seamcall") == 0 || strcmp(op, "resume") == 0) {
-        step->kind = op[0] == 'r' ? STEP_RESUME : STEP_ACTION;
+    if (strcasecmp(op, "seamcall") == 0 || strcasecmp(op, "resume") == 0) {
+        step->kind = strcasecmp(op, "resume") == 0 ? STEP_RESUME : STEP_ACTION;
         step->action.op = ACTION_SEAMCALL;
         return parse_call(object, step, error);
     }
@@ -346,10 +347,10 @@ enum tdxsim_result trace_parse_step(json_t *object, struct trace_step *step,
     }
     if (index_of(trace_guest_ops, op) >= 0)
         return parse_guest(object, index_of(trace_guest_ops, op), step, error);
-    if (strcmp(op, "gstate") == 0)
+    if (strcasecmp(op, "gstate") == 0)
         return parse_gstate(object, step, error);
     for (enum action_op action = ACTION_READ; action < ACTION_OPS; action++) {
-        if (strcmp(action_types[action].name, op) == 0)
+        if (strcasecmp(action_types[action].name, op) == 0)
             return parse_action(object, action, step, error);
     }
     return error_set(error, TDXSIM_E_FORMAT, "unknown op \"%.60s\"", op);

@@ -24,8 +24,10 @@ static enum tdxsim_result next_object(struct trace_reader *reader, json_t **obje
         PASS(text_next(text, &end, error));
         if (end)
             return TDXSIM_OK;
-        /* DOS tools end a file with Ctrl-Z. */
-        if (strspn(text->line, " \t\x1a") < text->length)
+        if (strcmp(text->line, "{") == 0 || text->line[0] == '[')
+            return error_set(error, TDXSIM_E_FORMAT,
+                             "a trace is JSON Lines, with one whole object on each line");
+        if (!is_blank_json(text->line))
             return parse_object(text->line, object, &line, error);
     }
     return error_set(error, TDXSIM_E_LIMIT, "more than %u blank lines in a row", MAX_BLANK_LINES);
