@@ -1,9 +1,11 @@
 /* What each kind of action does, and what a trace calls it and its operands. */
 #include <inttypes.h>
+#include <stdio.h>
 
 #include "cpu/guest.h"
 #include "cpu/host.h"
 #include "mktme/mktme.h"
+#include "sim/caller.h"
 #include "sim/calls.h"
 
 #define KEY_BYTES 32U
@@ -231,9 +233,13 @@ static enum tdxsim_result dma_result(struct tdxsim *sim, const struct action *ac
 {
     if (result == TDXSIM_E_MEMORY)
         return sim_out_of_memory(sim);
-    if (result < TDXSIM_OK)
-        return sim_fail(sim, result, "cannot make a DMA request of %zu bytes at 0x%" PRIx64,
-                        action->size, action->arg[0]);
+
+    struct caller *caller = result == TDXSIM_ABORTED ? caller_self(sim) : NULL;
+    if (caller)
+        snprintf(caller->context, sizeof(caller->context),
+                 "DMA of %zu bytes at 0x%" PRIx64
+                 " reaches a private KeyID, the SEAM range or a poisoned line",
+                 action->size, action->arg[0]);
     return result;
 }
 

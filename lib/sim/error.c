@@ -2,6 +2,7 @@
 
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include <tdxsim/platform.h>
@@ -9,14 +10,31 @@
 #include "mem/bits.h"
 #include "sim/caller.h"
 
+/* A message starts with a place and ends with its cause, so one that is too long loses its middle.
+ */
+static void shorten(char *message, size_t size, const char *whole)
+{
+    size_t kept = size / 2 - sizeof("...");
+
+    snprintf(message + size / 2, size - size / 2, "...%s", whole + strlen(whole) - kept);
+}
+
 __attribute__((format(printf, 3, 0))) static void
 error_vset(struct tdxsim_error *error, enum tdxsim_result code, const char *format, va_list args)
 {
     char message[sizeof(error->message)];
+    char *whole;
+    va_list again;
 
     if (!error)
         return;
-    vsnprintf(message, sizeof(message), format, args);
+    va_copy(again, args);
+    if (vsnprintf(message, sizeof(message), format, args) >= (int)sizeof(message) &&
+        vasprintf(&whole, format, again) >= 0) {
+        shorten(message, sizeof(message), whole);
+        free(whole);
+    }
+    va_end(again);
     memcpy(error->message, message, strlen(message) + 1);
     error->code = code;
 }

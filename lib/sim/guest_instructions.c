@@ -18,7 +18,7 @@ static uint64_t edx_eax(struct tdxsim_regs regs)
 uint64_t tdxsim_guest_tdcall(struct tdxsim_guest *guest, struct tdxsim_regs *regs)
 {
     tdxsim_guest_exec(guest, &TDXSIM_INSN(.op = TDXSIM_OP_TDCALL), regs);
-    return regs ? regs->rax : UINT64_MAX;
+    return guest && regs ? regs->rax : UINT64_MAX;
 }
 
 struct tdxsim_cpuid tdxsim_guest_cpuid(struct tdxsim_guest *guest, uint32_t leaf, uint32_t subleaf)

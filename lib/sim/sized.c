@@ -10,7 +10,8 @@
 
 static enum tdxsim_result check_size(struct tdxsim_error *error, uint32_t size, const char *type)
 {
-    if (size >= 2 * sizeof(size) && size <= SIZED_LIMIT && size % sizeof(size) == 0)
+    /* Each grows by whole words, so no other size can be right, and none cuts a pointer in two. */
+    if (size != 0 && size <= SIZED_LIMIT && size % sizeof(uint64_t) == 0)
         return TDXSIM_OK;
     return error_set(error, TDXSIM_E_ARGUMENT, "struct %s: size is %u; set it to sizeof(struct %s)",
                      type, size, type);

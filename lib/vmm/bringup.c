@@ -1,6 +1,7 @@
 /* Initialising the module, in the order that the specification prescribes. */
 #include <stdlib.h>
 
+#include "cpu/x86_defs.h"
 #include "vmm/td.h"
 #include "vmm/tdmr.h"
 
@@ -25,6 +26,21 @@ static enum tdxsim_result stock_pool(struct tdxsim_vmm *vmm)
             return sim_out_of_memory(vmm->sim);
     }
     return TDXSIM_OK;
+}
+
+/* SEAMCALL is #UD outside VMX operation, and so is VMPTRST, which changes nothing. */
+static enum tdxsim_result enter_vmx_operation(struct tdxsim_vmm *vmm, unsigned lp)
+{
+    uint64_t basic, region, current;
+
+    if (tdxsim_vmptrst(vmm->sim, lp, &current) != TDXSIM_UD)
+        return TDXSIM_OK;
+    PASS(vmm_expect(vmm, tdxsim_rdmsr(vmm->sim, lp, MSR_VMX_BASIC, &basic), "RDMSR"));
+
+    uint32_t revision = field_get(basic, BITS(30, 0));
+    PASS(tdxsim_vmm_alloc(vmm, PAGE_BYTES, &region));
+    PASS(vmm_write(vmm, region, &revision, sizeof(revision)));
+    return vmm_expect(vmm, tdxsim_vmxon(vmm->sim, lp, region), "VMXON");
 }
 
 enum tdxsim_result vmm_init_processors(struct tdxsim_vmm *vmm, uint64_t fatal_config)
@@ -93,6 +109,8 @@ static enum tdxsim_result bring_up(struct tdxsim_vmm *vmm)
     vmm->platform.size = sizeof(vmm->platform);
     PASS(tdxsim_platform_info(vmm->sim, &vmm->platform));
     PASS(stock_pool(vmm));
+    for (unsigned lp = 0; lp < vmm->platform.lp_count; lp++)
+        PASS(enter_vmx_operation(vmm, lp));
     PASS(vmm_init_processors(vmm, 0));
     PASS(vmm_enumerate(vmm));
     PASS(tdmr_plan(vmm, &plan));
