@@ -30,10 +30,16 @@ install(FILES ${PROJECT_BINARY_DIR}/tdxsim.pc DESTINATION ${CMAKE_INSTALL_LIBDIR
 set(CPACK_GENERATOR DEB)
 set(CPACK_PACKAGE_NAME libtdxsim)
 set(CPACK_PACKAGE_CONTACT "The libtdxsim authors")
+set(CPACK_PACKAGE_DESCRIPTION "A C library and a command that model the CPU, memory encryption and
+the TDX module, for testing hypervisors and guests without TDX hardware.")
 set(CPACK_STRIP_FILES ON)
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION libdevel)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+# What the static library and `pkg-config tdxsim` need.
 set(CPACK_DEBIAN_PACKAGE_DEPENDS "libssl-dev, libjansson-dev, libunwind-dev")
-set(CPACK_DEBIAN_PACKAGE_SUGGESTS "ovmf, libcmocka-dev, libzydis-dev")
+if(TDXSIM_HAVE_ZYDIS)
+    string(APPEND CPACK_DEBIAN_PACKAGE_DEPENDS ", libzydis-dev")
+endif()
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS "ovmf, libcmocka-dev")
 include(CPack)
