@@ -38,6 +38,10 @@ if(TDXSIM_LTO AND CMAKE_C_COMPILER_ID STREQUAL "GNU" AND CMAKE_BUILD_TYPE MATCHE
          module/virt/vcpu_state.c seam/hw.c seam/transition.c sim/calls.c sim/perform.c sim/roster.c)
     set_source_files_properties(${busy} ${TDXSIM_ABI_SOURCES} PROPERTIES COMPILE_OPTIONS -flto)
     set(merge ${CMAKE_C_COMPILER} ${flags} -r -nostdlib -fPIC -flto=auto -flinker-output=nolto-rel)
+    # REP MOVS and REP STOS take longer to start than the C library takes for such small jobs.
+    if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+        target_compile_options(tdxsim_objects PRIVATE -mstringop-strategy=libcall)
+    endif()
 endif()
 add_custom_command(OUTPUT ${merged}
     COMMAND ${merge} -o ${merged} $<TARGET_OBJECTS:tdxsim_objects>

@@ -229,6 +229,8 @@ static enum mktme_result fill_lines(const struct agent *agent, uint64_t hpa, uin
         else
             result = MKTME_NO_MEMORY;
     }
+    /* A page is cleared for its next owner, whose first store would only have to revoke a lease. */
+    visit.wants_lease = false;
     visit_end(&visit);
     return result;
 }

@@ -106,7 +106,7 @@ static inline void mktme_port_catch_up(struct mktme_port *port)
 /* Hashed, since tables that are used together tend to start at equally aligned addresses. */
 static inline size_t mktme_slot_of(uint64_t hpa)
 {
-    return (uint32_t)(hpa >> PAGE_SHIFT) * UINT32_C(0x61c88647) >> (32 - MKTME_SLOT_BITS);
+    return (uint32_t)(hpa >> PAGE_SHIFT) * UINT32_C(0x6a09e667) >> (32 - MKTME_SLOT_BITS);
 }
 
 /* Whether the page was open when the port last caught up. */

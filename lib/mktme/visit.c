@@ -16,6 +16,7 @@ enum mktme_result visit_begin(struct visit *visit, const struct agent *agent, ui
     visit->lines = lines;
     visit->slot = key_slot(mktme, home_of(mktme, visit->pa), keyid_of(mktme, hpa));
     visit->stamp = atomic_load_explicit(&visit->slot->stamp, memory_order_acquire);
+    visit->wants_lease = agent->port;
     visit->changed = false;
     if (!mem_lock(&mktme->mem, visit->pa, &visit->page))
         return agent_fail(agent, MKTME_NO_MEMORY);
@@ -101,7 +102,7 @@ void visit_end(struct visit *visit)
         else if (!frame->holds)
             seal_page(visit, frame);
     }
-    if (frame && visit->agent->port && !eager && !visit->pin && visit_is_plain(visit))
+    if (frame && visit->wants_lease && !eager && !visit->pin && visit_is_plain(visit))
         visit_grant_lease(visit, frame);
     mem_unlock(&visit->page);
 }

@@ -39,6 +39,7 @@ struct visit {
     const struct key_slot *slot;
     uint32_t stamp;
     struct pin *pin;
+    bool wants_lease;
     bool changed; /* If so, and the page has a frame, it has been saved for the snapshots. */
 };
 

@@ -18,7 +18,7 @@ void call_begin(struct call *c, struct lp *lp)
     c->td = NULL;
     c->vcpu = NULL;
     c->then = NULL;
-    c->short_cuts_end = hw->lock_hints ? c->held : c->held + CALL_MAX_HELD;
+    c->plain_end = c->held + (hw->alone ? CALL_MAX_HELD : 0);
     c->unused = c->held;
 }
 

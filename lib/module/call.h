@@ -48,8 +48,8 @@ struct call {
     void (*then)(struct call *c);
 
     struct call_record *unused; /* The first of `held` that is. */
-    /* Locks take a short cut while `unused` is below this: never, if the CPU heeds lock hints. */
-    const struct call_record *short_cuts_end;
+    /* Locks use plain accesses while `unused` is below this: never, unless the LP is alone. */
+    const struct call_record *plain_end;
     struct call_record held[CALL_MAX_HELD];
 };
 

@@ -114,3 +114,15 @@ void lock_release_exclusive(struct call *c, void *word)
     (void)c;
     atomic_fetch_sub_explicit(&((struct lock *)word)->word, LOCK_WRITER, memory_order_release);
 }
+
+void lock_drop_shared(struct call *c, void *word)
+{
+    (void)c;
+    *lock_plain_word(word) -= LOCK_READER;
+}
+
+void lock_drop_exclusive(struct call *c, void *word)
+{
+    (void)c;
+    *lock_plain_word(word) -= LOCK_WRITER;
+}

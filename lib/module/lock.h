@@ -45,6 +45,10 @@ void lock_release(struct call *c, void *word);
 void lock_release_shared(struct call *c, void *word);
 void lock_release_exclusive(struct call *c, void *word);
 
+/* The same again, for an LP that is alone. */
+void lock_drop_shared(struct call *c, void *word);
+void lock_drop_exclusive(struct call *c, void *word);
+
 /* Ends a shared hold that an earlier call kept. */
 static inline void lock_release_kept(struct call *c, struct priority_lock *lock)
 {
@@ -64,21 +68,34 @@ enum lock_contender {
 APART tdx_status lock_contend(struct call *c, struct lock *lock, enum lock_contender who,
                               enum lock_mode mode, uint32_t operand);
 
+/* For an LP that is alone. */
+static inline uint16_t *lock_plain_word(struct lock *lock)
+{
+    return (uint16_t *)&lock->word;
+}
+
 static inline tdx_status lock_acquire(struct call *c, struct lock *lock, enum lock_contender who,
                                       enum lock_mode mode, uint32_t operand)
 {
     if (mode == LOCK_NONE)
         return TDX_SUCCESS;
 
-    bool shared = mode == LOCK_SHARED;
-    uint16_t calm =
-        shared ? atomic_load_explicit(&lock->word, memory_order_relaxed) & LOCK_READERS : 0;
-    uint16_t next = shared ? calm + LOCK_READER : LOCK_WRITER;
+    const bool shared = mode == LOCK_SHARED;
+    const uint16_t share = shared ? LOCK_READER : LOCK_WRITER;
+    const uint16_t obstacles = shared ? LOCK_WRITER | LOCK_HOST_PRIORITY : UINT16_MAX;
     struct call_record *record = c->unused;
-    if (unlikely(record >= c->short_cuts_end ||
-                 !atomic_compare_exchange_strong(&lock->word, &calm, next)))
-        return lock_contend(c, lock, who, mode, operand);
-    *record = (struct call_record){lock, shared ? lock_release_shared : lock_release_exclusive};
+
+    if (likely(record < c->plain_end && !(*lock_plain_word(lock) & obstacles))) {
+        *lock_plain_word(lock) += share;
+        *record = (struct call_record){lock, shared ? lock_drop_shared : lock_drop_exclusive};
+    } else {
+        uint16_t calm = atomic_load_explicit(&lock->word, memory_order_relaxed) & ~obstacles;
+
+        if (unlikely(c->hw->lock_hints || record == c->held + CALL_MAX_HELD ||
+                     !atomic_compare_exchange_strong(&lock->word, &calm, calm + share)))
+            return lock_contend(c, lock, who, mode, operand);
+        *record = (struct call_record){lock, shared ? lock_release_shared : lock_release_exclusive};
+    }
     c->unused = record + 1;
     return TDX_SUCCESS;
 }

@@ -130,7 +130,10 @@ FLAT void seamcall_dispatch(struct lp *lp)
 
     call_begin(&c, lp);
     /* Ordered before the load of the state: either TDH.SYS.SHUTDOWN sees us, or we see it. */
-    atomic_store(&c.local->busy, true);
+    if (c.hw->alone)
+        atomic_store_explicit(&c.local->busy, true, memory_order_relaxed);
+    else
+        atomic_store(&c.local->busy, true);
 
     tdx_status status = select_leaf(&c);
     bool may_enter_td = c.leaf == &abi_host_leaves[TDH_VP_ENTER];

@@ -85,6 +85,7 @@ struct tdr {
 #define TD_SUPPORTS_MIG_INTERRUPTED_COUNT  BIT(4) /* of field_support_at_init */
 
 /* A running MRTD is counted in module_global.td_build_count if it carries this version. */
+#define TD_MRTD_QUEUE           6U
 #define TD_MRTD_CONTEXT_VERSION 1
 
 enum servtd_state {
@@ -146,7 +147,9 @@ struct tdcs {
     struct lock epoch_lock;
 
     /* Measurement */
-    alignas(LINE_BYTES) struct hw_sha384 mrtd_context; /* With the TDR locked exclusively. */
+    alignas(LINE_BYTES) struct hw_sha384 mrtd_context;  /* With the TDR locked exclusively. */
+    uint8_t mrtd_queue[TD_MRTD_QUEUE][HW_SHA384_BLOCK]; /* Blocks that it has yet to take. */
+    uint8_t mrtd_queued;
     uint16_t mrtd_context_version;
     struct priority_lock rtmr_lock;
     alignas(8) uint8_t mrtd[HW_SHA384_SIZE];

@@ -43,6 +43,7 @@ struct hw_context {
     uint64_t handoff_hpa;
     unsigned lp_index;
     bool lock_hints; /* Whether the CPU heeds hw_lock_hint(). */
+    bool alone;      /* No other LP can run during this entry, so an atomic needs no LOCK prefix. */
 };
 
 const struct hw_context *hw_context(struct lp *lp);

@@ -6,6 +6,7 @@
 #include "cpu/guest.h"
 #include "cpu/host.h"
 #include "cpu/vmx.h"
+#include "mem/alone.h"
 #include "seam/seamldr.h"
 #include "seam/state.h"
 #include "seam/unwind.h"
@@ -82,7 +83,12 @@ static bool run_module(struct lp *lp, const struct seam_state *state)
 {
     struct seam_lp *own = lp->seam;
 
-    own->context.lock_hints = lp->machine->observer.lock != NULL;
+    if (likely(!lp->machine->observer.lock)) {
+        own->context.alone = process_is_alone();
+    } else {
+        own->context.alone = false;
+        own->context.lock_hints = true; /* For good: nobody stops listening. */
+    }
     own->failure = TDXSIM_OK;
     if (lp->state.mode == LP_SEAM_ROOT) {
         if (unlikely(lp->state.module_epoch != state->module_epoch))

@@ -11,7 +11,7 @@
 #define UNWIND_TO(buffer)    __builtin_longjmp((void **)(buffer), 1)
 #else
 #define UNWIND_POINT(buffer) _setjmp(buffer)
-#define UNWIND_TO(buffer)    _longjmp(buffer, 1)
+#define UNWIND_TO(buffer)    longjmp(buffer, 1)
 #endif
 
 #endif

@@ -20,7 +20,7 @@ void turn_give_way(struct tdxsim *sim, unsigned attempt)
         nanosleep(&(struct timespec){.tv_nsec = 1000000}, NULL);
 }
 
-static enum tdxsim_result wait_for(struct tdxsim *sim, unsigned attempt, const char *what)
+APART static enum tdxsim_result wait_for(struct tdxsim *sim, unsigned attempt, const char *what)
 {
     if (sim->tasks && !tasks_wait(sim))
         return sim_fail(sim, TDXSIM_E_STATE, "deadlock: every task waits, this one for %s", what);
@@ -81,7 +81,7 @@ static enum tdxsim_result take_any_lp(struct tdxsim *sim, unsigned *index)
     }
 }
 
-APART static enum tdxsim_result wait_for_lp(struct tdxsim *sim, unsigned *lp)
+APART FLAT static enum tdxsim_result wait_for_lp(struct tdxsim *sim, unsigned *lp)
 {
     if (sim->tasks)
         tasks_point(sim);

@@ -10,6 +10,8 @@
 
 #include <tdxsim/base.h>
 
+#include "mem/alone.h"
+
 /* Zero is free. */
 struct turn {
     _Atomic uintptr_t owner;
@@ -29,6 +31,10 @@ static inline bool turn_try(struct turn *turn)
 {
     uintptr_t nobody = 0;
 
+    if (process_is_alone() && !atomic_load_explicit(&turn->owner, memory_order_relaxed)) {
+        atomic_store_explicit(&turn->owner, turn_thread(), memory_order_relaxed);
+        return true;
+    }
     return atomic_compare_exchange_strong_explicit(&turn->owner, &nobody, turn_thread(),
                                                    memory_order_acquire, memory_order_relaxed);
 }

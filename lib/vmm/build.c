@@ -27,11 +27,52 @@ static enum tdxsim_result add_page(struct tdxsim_td *td, uint64_t gpa, const uin
     return TDXSIM_OK;
 }
 
+static void ask_to_extend(struct tdxsim_regs *regs, const struct tdxsim_td *td, uint64_t gpa)
+{
+    regs->rax = TDXSIM_TDH_MR_EXTEND;
+    regs->rcx = gpa;
+    regs->rdx = td->tdr;
+}
+
+/* Only a busy TDR is worth another attempt. */
+static enum tdxsim_result extend_again(struct tdxsim_td *td, uint64_t gpa, uint64_t status)
+{
+    if (TDXSIM_STATUS_CODE(status) != TDXSIM_TDX_OPERAND_BUSY)
+        return vmm_failed(td->vmm, TDXSIM_TDH_MR_EXTEND, status);
+    return VMM_CALL(td->vmm, .rax = TDXSIM_TDH_MR_EXTEND, .rcx = gpa, .rdx = td->tdr);
+}
+
+/*
+ * Most of a build's calls are these, so they go the shortest way. Each is set up one call ahead:
+ * copying registers just after they were written stalls the real CPU.
+ */
 static enum tdxsim_result extend(struct tdxsim_td *td, uint64_t gpa, uint64_t size)
 {
-    for (uint64_t at = gpa; at < gpa + size; at += EXTEND_BYTES)
-        PASS(VMM_CALL(td->vmm, .rax = TDXSIM_TDH_MR_EXTEND, .rcx = at, .rdx = td->tdr));
+    struct tdxsim_regs calls[2] = {0};
+    unsigned next = 0;
+
+    ask_to_extend(&calls[next], td, gpa);
+    for (uint64_t at = gpa; at < gpa + size; at += EXTEND_BYTES) {
+        struct tdxsim_regs *call = &calls[next];
+
+        next = !next;
+        ask_to_extend(&calls[next], td, at + EXTEND_BYTES);
+
+        enum tdxsim_result result = tdxsim_seamcall(td->vmm->sim, TDXSIM_ANY_LP, call);
+        if (unlikely(result != TDXSIM_OK))
+            return vmm_expect(td->vmm, result, "TDH.MR.EXTEND");
+        if (unlikely(call->rax != TDXSIM_TDX_SUCCESS))
+            PASS(extend_again(td, at, call->rax));
+    }
     return TDXSIM_OK;
+}
+
+/* So that the next page arrives while this one is hashed. */
+static void prefetch_page(const struct tdxsim_section *section, uint64_t offset)
+{
+    for (uint64_t at = offset; at < min_u64(offset + PAGE_BYTES, section->data_size);
+         at += LINE_BYTES)
+        __builtin_prefetch((const uint8_t *)section->data + at, 0, 2);
 }
 
 static enum tdxsim_result add_section(struct tdxsim_td *td, const struct tdxsim_section *section,
@@ -44,6 +85,7 @@ static enum tdxsim_result add_section(struct tdxsim_td *td, const struct tdxsim_
 
         PASS(add_page(td, section->gpa + at, size ? (const uint8_t *)section->data + at : NULL,
                       size));
+        prefetch_page(section, at + PAGE_BYTES);
         if (measured && order == TDXSIM_ORDER_PAGE)
             PASS(extend(td, section->gpa + at, PAGE_BYTES));
     }

@@ -2,7 +2,7 @@
 #include "module/mem/host_steps.h"
 #include "module/mr/measure.h"
 
-tdx_status tdh_mem_page_add(struct call *c)
+FLAT tdx_status tdh_mem_page_add(struct call *c)
 {
     uint64_t gpa = c->in.rcx & MAPPING_GPA;
     struct td td;
@@ -21,10 +21,11 @@ tdx_status tdh_mem_page_add(struct call *c)
 
     uint64_t hpa = td_hpa(c, &td, page.hpa);
 
-    hw_copy_page(c->lp, hpa, c->in.r9);
     page_assign(c, &page, PT_REG, &td);
     page_set_bepoch(&page, 0);
     atomic_store(entry.slot, septe_page(hpa, SEPTE_RWX, SEPT_STATE_MAPPED));
+    /* After the atomic operations, which would each wait for the copy to reach the cache. */
+    hw_copy_page(c->lp, hpa, c->in.r9);
     mrtd_add_page(&td, gpa);
     return TDX_SUCCESS;
 }

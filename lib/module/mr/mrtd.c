@@ -17,11 +17,39 @@ struct build_record {
 
 _Static_assert(sizeof(struct build_record) == HW_SHA384_BLOCK, "a record is one block");
 
-static const struct build_record extend_record = {.operation = "MR.EXTEND"};
+static unsigned queued_blocks(const struct tdcs *tdcs)
+{
+    return min_u64(tdcs->mrtd_queued, TD_MRTD_QUEUE);
+}
+
+static void hash_queue(struct tdcs *tdcs)
+{
+    hw_sha384_blocks(&tdcs->mrtd_context, tdcs->mrtd_queue, queued_blocks(tdcs));
+    tdcs->mrtd_queued = 0;
+}
+
+/*
+ * Queues a record, and returns the room for `blocks` more after it. Hashing several steps at once
+ * is faster, the more so since it need not wait for this step's walk of the Secure EPT.
+ */
+static void *add_record(struct tdcs *tdcs, const struct build_record *kind, uint64_t gpa,
+                        unsigned blocks)
+{
+    if (queued_blocks(tdcs) + 1 + blocks > TD_MRTD_QUEUE)
+        hash_queue(tdcs);
+
+    struct build_record *record = (struct build_record *)tdcs->mrtd_queue[tdcs->mrtd_queued];
+
+    *record = *kind;
+    record->gpa = gpa;
+    tdcs->mrtd_queued += 1 + blocks;
+    return record + 1;
+}
 
 void mrtd_start(struct call *c, struct td *td)
 {
     hw_sha384_start(&td->tdcs->mrtd_context);
+    td->tdcs->mrtd_queued = 0;
     td->tdcs->mrtd_context_version = TD_MRTD_CONTEXT_VERSION;
     c->global->td_build_count++;
 }
@@ -38,9 +66,9 @@ tdx_status mrtd_check(struct call *c, const struct td *td)
 
 void mrtd_add_page(struct td *td, uint64_t gpa)
 {
-    const struct build_record record = {.operation = "MEM.PAGE.ADD", .gpa = gpa};
+    static const struct build_record kind = {.operation = "MEM.PAGE.ADD"};
 
-    hw_sha384_blocks(&td->tdcs->mrtd_context, &record, 1);
+    add_record(td->tdcs, &kind, gpa, 0);
 }
 
 void mrtd_end_build(struct call *c, struct td *td, unsigned fatal_id)
@@ -54,6 +82,7 @@ void mrtd_end_build(struct call *c, struct td *td, unsigned fatal_id)
 
 FLAT tdx_status tdh_mr_extend(struct call *c)
 {
+    static const struct build_record kind = {.operation = "MR.EXTEND"};
     const uint64_t gpa = c->in.rcx;
     struct sept_entry entry;
     struct td td;
@@ -72,15 +101,9 @@ FLAT tdx_status tdh_mr_extend(struct call *c)
     TRY(mrtd_check(c, &td));
 
     const uint64_t hpa = td_hpa(c, &td, septe_translate(entry.value, entry.level, gpa));
-    /* In one piece, which hashes faster than two. */
-    struct {
-        struct build_record record;
-        uint8_t chunk[EXTEND_BYTES];
-    } step;
-    step.record = extend_record;
-    step.record.gpa = gpa;
-    memcpy(step.chunk, hw_map_ro(c->lp, hpa, EXTEND_BYTES), EXTEND_BYTES);
-    hw_sha384_blocks(&td.tdcs->mrtd_context, &step, sizeof(step) / HW_SHA384_BLOCK);
+    const void *chunk = hw_map_ro(c->lp, hpa, EXTEND_BYTES);
+
+    memcpy(add_record(td.tdcs, &kind, gpa, EXTEND_BYTES / HW_SHA384_BLOCK), chunk, EXTEND_BYTES);
     return TDX_SUCCESS;
 }
 
@@ -95,6 +118,7 @@ tdx_status tdh_mr_finalize(struct call *c)
     TRY(mrtd_check(c, &td));
 
     mrtd_end_build(c, &td, 357);
+    hash_queue(td.tdcs);
     hw_sha384_finish(&td.tdcs->mrtd_context, td.tdcs->mrtd);
     servtd_hash_update(&td);
     td.tdcs->op_state = OP_STATE_RUNNABLE;
