@@ -109,6 +109,7 @@ static gpa_status prepare(struct call *c, const struct transfer *t, struct outgo
     return GPA_STATUS(SUCCESS);
 }
 
+/* DEPARTURE: Intel's cipher reads its output back, so its MAC differs for a buffer outside RAM. */
 static void seal(struct call *c, const struct transfer *t, struct outgoing *out)
 {
     transfer_start_message(c, t, out->entry);

@@ -117,6 +117,10 @@ static bool is_in_place(const struct incoming *in)
     return in->new_page & TDXSIM_PAGE_ENTRY_INVALID;
 }
 
+/*
+ * DEPARTURE: if the first page of a call is refused before its PAMT walk, for being in no TDMR or
+ * as a malformed buffer in place, Intel's module unmaps a pointer that it never set, and may die.
+ */
 static tdx_status lock_new_page(struct call *c, const struct transfer *t, struct incoming *in,
                                 struct page *page)
 {
