@@ -56,13 +56,19 @@ bool leaf_is_compared(const struct tdxsim_leaf_info *leaf)
     return !leaf->extension && !(leaf->number & LOADER_LEAF);
 }
 
+/* That of TDH.IMPORT.ABORT carries the flags of a TD that cannot go on. */
+static bool is_success(uint64_t status)
+{
+    return (status & ~(TDXSIM_STATUS_NON_RECOVERABLE | TDXSIM_STATUS_FATAL)) == TDXSIM_TDX_SUCCESS;
+}
+
 uint64_t tally_calls(const struct tally *tally, const struct tdxsim_leaf_info *leaf,
                      bool successes_only)
 {
     uint64_t calls = 0;
 
     for (const struct tally_pair *pair = tally->pairs; pair < tally->pairs + TALLY_SLOTS; pair++) {
-        if (pair->leaf == leaf && (!successes_only || pair->status == TDXSIM_TDX_SUCCESS))
+        if (pair->leaf == leaf && (!successes_only || is_success(pair->status)))
             calls += pair->count;
     }
     return calls;

@@ -183,6 +183,10 @@ static bool import_memory(struct world *w, const struct bundle *bundle, struct t
         host_write(w, buffers[i], bundle->pages[i], PAGE);
     }
     write_addresses(w, bundle, AT_BUFFER_LIST, buffers);
+    for (unsigned i = 0; i < bundle->page_count; i++) {
+        if (TDXSIM_GPA_ENTRY_OP(bundle->gpas[bundle->entry_of[i]]) != TDXSIM_GPA_OP_MIGRATE)
+            new_pages[i] |= maybe(w->dice, 50, TDXSIM_PAGE_ENTRY_INVALID);
+    }
     write_addresses(w, bundle, AT_NEW_PAGE_LIST, new_pages);
     host_write(w, AT_MACS, bundle->macs, bundle->entry_count * sizeof(bundle->macs[0]));
     if (bundle->has_attributes)

@@ -152,6 +152,22 @@ static void single_step_without_x2apic(struct world *w, struct vcpu *vcpu)
     detour_end(w, &detour);
 }
 
+/* A fault that the module raises while another event is on its way may become a double fault. */
+static void fault_during_delivery(struct world *w, struct vcpu *vcpu)
+{
+    struct op op = INSN(.insn = {.op = TDXSIM_OP_READ, .count = 8}, .regs.rcx = any_msr(w));
+    struct detour detour;
+
+    op.insn.address = BIT(45 + below(w->dice, 7));
+    op.insn.vectoring = EVENT_VALID | ONE_OF(w->dice, 0xb08, 0xb0e, 0xb0d, 0x314, 0x300, 0x202);
+    if (w->now.lps[vcpu->lp].vm && chance(w->dice, 50))
+        op.insn.op = TDXSIM_OP_WRMSR;
+    detour_begin(w, &detour);
+    guest_do(w, vcpu, op, NULL);
+    run_guest(w, vcpu, 1);
+    detour_end(w, &detour);
+}
+
 static void pass_time(struct world *w, struct vcpu *vcpu)
 {
     bench_do(w->bench, &(struct op){OP_ADVANCE_TSC, .value = any_bit(w->dice, 36)});
@@ -173,6 +189,7 @@ void guest_event(struct world *w, struct vcpu *vcpu)
         {9, change_state},
         {3, pass_time},
         {1, single_step_without_x2apic},
+        {3, fault_during_delivery},
     };
 
     CHOOSE(w->dice, actions)->run(w, vcpu);

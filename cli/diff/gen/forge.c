@@ -183,7 +183,8 @@ static void forge_structure(struct world *w, const struct sequence *sequence)
 static void forge_state(struct world *w, struct bundle *bundle)
 {
     const struct sequence sequence = any_sequence(w, bundle);
-    uint64_t *value = sequence.page + sequence.at + 1 + below(w->dice, sequence.length - 1);
+    size_t span = sequence.length > 3 && chance(w->dice, 40) ? 3 : sequence.length - 1;
+    uint64_t *value = sequence.page + sequence.at + 1 + below(w->dice, span);
 
     if (chance(w->dice, 3))
         change_page_count(w, bundle);
@@ -204,10 +205,11 @@ static void forge_entry(struct world *w, struct bundle *bundle)
             ONE_OF(w->dice, any_bit(w->dice, 64), any_bit(w->dice, 8) << 16, BIT(31),
                    UINT64_C(0x8003) << 16 * below(w->dice, 4));
     else
-        *entry = ONE_OF(w->dice, *entry ^ any_bit(w->dice, 64), *entry ^ any_bit(w->dice, 12),
-                        *entry ^ below(w->dice, 4) << 52, *entry ^ below(w->dice, 4) << 52,
-                        *entry ^ TDXSIM_GPA_ENTRY_PENDING, (*entry & ~ADDRESS_BITS) | any_gpa(w, 0),
-                        bundle->gpas[bundle->entry_of[0]]);
+        *entry =
+            ONE_OF(w->dice, *entry ^ any_bit(w->dice, 64), *entry ^ any_bit(w->dice, 12),
+                   *entry ^ below(w->dice, 4) << 52, *entry ^ below(w->dice, 4) << 52,
+                   *entry ^ TDXSIM_GPA_ENTRY_PENDING, *entry ^ TDXSIM_GPA_ENTRY_ALIAS(1),
+                   (*entry & ~ADDRESS_BITS) | any_gpa(w, 0), bundle->gpas[bundle->entry_of[0]]);
 }
 
 void forge(struct world *w, struct bundle *bundle, const uint64_t key[4])

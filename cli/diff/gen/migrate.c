@@ -72,8 +72,9 @@ static void list_pages(struct world *w, struct migration *m, unsigned percent_ex
 
         if (m->exported_count && chance(w->dice, percent_exported))
             gpa = m->exported[below(w->dice, m->exported_count)];
-        entries[i] =
-            TDXSIM_GPA_ENTRY(gpa, chance(w->dice, 85) ? TDXSIM_GPA_OP_MIGRATE : below(w->dice, 4));
+        entries[i] = TDXSIM_GPA_ENTRY(
+            gpa, chance(w->dice, 80) ? TDXSIM_GPA_OP_MIGRATE
+                                     : ONE_OF(w->dice, TDXSIM_GPA_OP_CANCEL, below(w->dice, 4)));
         entries[i] ^= maybe(w->dice, w->now.noise / 8, any_bit(w->dice, 64));
     }
     bundle_list(w, &m->bundle, entries, count);
@@ -220,6 +221,23 @@ static void copy_while_running(struct world *w, struct migration *m)
     }
 }
 
+/* The last VCPU's state once more for a further VCPU, or the start token too soon. */
+static void miscount_vcpus(struct world *w, struct migration *m)
+{
+    struct detour detour;
+
+    detour_begin(w, &detour);
+    if (chance(w->dice, 50)) {
+        m->altered = m->previous;
+        m->altered.mbmd.mb_counter++;
+        import_bundle(w, &m->altered, m->destination, create_vcpu(w, m->destination));
+    } else if (export_state(w, &m->altered, TDXSIM_TDH_EXPORT_TRACK, m->source->tdr,
+                            TDXSIM_MIG_IN_ORDER_DONE)) {
+        import_bundle(w, &m->altered, m->destination, NULL);
+    }
+    detour_end(w, &detour);
+}
+
 static void copy_while_paused(struct world *w, struct migration *m)
 {
     for (unsigned lp = 0; lp < LPS; lp++)
@@ -248,6 +266,8 @@ static void copy_while_paused(struct world *w, struct migration *m)
             return;
         *to = (struct vcpu){m->destination, to->tdvpr, to->lp, from->booted};
         deliver(w, m, to);
+        if (chance(w->dice, 20))
+            miscount_vcpus(w, m);
     }
     send_state(w, m, TDXSIM_TDH_EXPORT_TRACK, TDXSIM_MIG_IN_ORDER_DONE);
 }
@@ -291,7 +311,7 @@ static bool run_session(struct world *w, struct migration *m)
         bind_servtd(w, m->source, m->servtd);
     bind_servtd(w, m->destination, m->servtd);
     interlude(w, m);
-    add_streams(w, m->source, streams);
+    add_streams(w, m->source, below(w->dice, 200) ? streams : TDXSIM_MIG_MAX_STREAMS + 2);
     add_streams(w, m->destination, m->source->streams - chance(w->dice, 2));
     interlude(w, m);
     hand_key_over(w, m->source, m->destination, m->key);

@@ -43,6 +43,7 @@ static const struct change features[][MAX_CHANGES] = {
      {7, 0, ECX, BIT(16)},
      {0x489, 0, MSR, BIT(12)}},                /* No LA57 */
     {{0x1a0, 0, MSR, BIT(12)}},                /* No PEBS */
+    {{0xbd, 0, MSR, BIT(0)}},                  /* The legacy xAPIC is there. */
     {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0x806f8}}, /* Sapphire Rapids */
     {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0xa06d1}}, /* Granite Rapids */
     {{1, NO_SUBLEAF, EAX, 0xc06f2 ^ 0xa06f3}}, /* Sierra Forest */
@@ -83,8 +84,8 @@ static struct change any_change(struct dice *dice)
         change.flip = any_bit(dice, ONE_OF(dice, 16, 32, 64, 64));
         return change;
     }
-    change.number = ONE_OF(dice, below(dice, 0x25), below(dice, 0x25), 0, 1, 1, 7, 7, 7, 0xa, 0xd,
-                           0xd, 0x1f, 0x15, 0x1c, 0x80000000 + below(dice, 9), 0x80000008);
+    change.number = ONE_OF(dice, below(dice, 0x25), below(dice, 0x25), 0, 1, 1, 7, 7, 7, 0xa, 0xa,
+                           0xd, 0xd, 0x1f, 0x15, 0x1c, 0x80000000 + below(dice, 9), 0x80000008);
     change.subleaf = NO_SUBLEAF;
     if (has_subleaves(change.number))
         change.subleaf =

@@ -6,6 +6,7 @@
 
 #include "diff/gen/fields.h"
 #include "diff/gen/host.h"
+#include "diff/gen/td.h"
 #include "diff/gen/vcpu.h"
 
 #define HASH_WORDS      6U
@@ -35,17 +36,35 @@ static void prebind(struct world *w, struct td *target, struct tdxsim_regs bind)
         seamcall(w, bind);
 }
 
+/* Another TD takes the place of the one that is bound, which then tries to go on serving. */
+static void bind_a_twin(struct world *w, struct td *target, struct tdxsim_regs bind)
+{
+    struct vcpu *vcpu = any_vcpu(w, target->servtd);
+    struct detour detour;
+
+    detour_begin(w, &detour);
+
+    const struct td *twin = build_td(w, &(struct td_plan){.vcpus = 1});
+    bind.rdx = twin ? twin->tdr : 0;
+    seamcall(w, bind);
+    for (unsigned left = 3; left > 0 && vcpu; left--)
+        serve_some_td(w, vcpu);
+    detour_end(w, &detour);
+}
+
 void bind_servtd(struct world *w, struct td *target, struct td *servtd)
 {
     struct tdxsim_regs in =
         REGS(.rax = TDXSIM_TDH_SERVTD_BIND, .rcx = target->tdr, .rdx = servtd->tdr);
 
-    in.r10 = maybe(w->dice, 50, roll(w->dice) & (UINT64_C(0x7ff) << 32 | 1));
+    in.r10 = ONE_OF(w->dice, 0, roll(w->dice), UINT64_MAX) & (UINT64_C(0x7ff) << 32 | 1);
     if (chance(w->dice, 25))
         prebind(w, target, in);
     seamcall(w, in);
     if (chance(w->dice, 20))
         seamcall(w, in);
+    if (chance(w->dice, 10))
+        bind_a_twin(w, target, in);
 }
 
 static struct tdxsim_regs serve(struct world *w, struct vcpu *vcpu, struct td *target,
@@ -63,11 +82,12 @@ static struct tdxsim_regs serve(struct world *w, struct vcpu *vcpu, struct td *t
 void serve_some_td(struct world *w, struct vcpu *vcpu)
 {
     struct td *target = any_td(w);
+    const struct td *bound = any_td(w);
     bool write = chance(w->dice, 30);
     struct tdxsim_regs in = REGS(.rax = write ? TDXSIM_TDG_SERVTD_WR : TDXSIM_TDG_SERVTD_RD);
     struct detour detour;
 
-    for (unsigned attempt = 0; attempt < 4 && target->servtd != vcpu->td; attempt++)
+    for (unsigned attempt = 0; attempt < 2 && target->servtd != vcpu->td; attempt++)
         target = any_td(w);
     in.rdx = field_for(w, TDXSIM_SCOPE_TD, TDXSIM_ACTOR_MIGTD, write);
     if (write)
@@ -75,6 +95,14 @@ void serve_some_td(struct world *w, struct vcpu *vcpu)
 
     /* Reading the key replaces it. */
     detour_begin(w, &detour);
+    if (!target->binding && bound->binding) /* A handle is its TDR's address under one mask. */
+        target->binding = bound->binding ^ bound->tdr ^ target->tdr;
+    for (unsigned i = 0; i < COUNT_OF(target->uuid) && !target->servtd; i++)
+        target->uuid[i] = seamcall_once(w, host_lp(w),
+                                        REGS(.rax = TDXSIM_TDH_MNG_RD, .rcx = target->tdr,
+                                             .rdx = TDXSIM_MD_TD_TD_UUID + i),
+                                        0)
+                              .r8;
     serve(w, vcpu, target, in);
     in.rax = TDXSIM_TDG_SERVTD_RD;
     serve(w, vcpu, target, in);

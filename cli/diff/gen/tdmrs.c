@@ -7,7 +7,7 @@
 #define PAMT_ENTRY_BYTES 16U
 #define PAMT_ROOM        (8 * MIB) /* For each TDMR. */
 
-static void lay_out(const struct world *w, struct tdxsim_tdmr_info *tdmr, unsigned index)
+static void lay_out(struct world *w, struct tdxsim_tdmr_info *tdmr, unsigned index)
 {
     const uint64_t bases[MAX_TDMRS] = {0, HUGE_PAGE, HUGE_PAGE + GIB};
     uint64_t pamt = AT_PAMT + index * PAMT_ROOM;
@@ -25,7 +25,10 @@ static void lay_out(const struct world *w, struct tdxsim_tdmr_info *tdmr, unsign
     };
     if (index == 0) {
         tdmr->reserved[0] = (struct tdxsim_reserved_area){0, RESERVED_END};
-        tdmr->reserved[1] = (struct tdxsim_reserved_area){LARGE_PAGES_END + PAGE, 3 * PAGE};
+        for (uint64_t i = 1, count = ONE_OF(w->dice, 2, 2, TDXSIM_MAX_RESERVED_AREAS); i < count;
+             i++)
+            tdmr->reserved[i] =
+                (struct tdxsim_reserved_area){LARGE_PAGES_END + (4 * i - 3) * PAGE, 3 * PAGE};
     }
     if (index == 2)
         tdmr->reserved[0] = (struct tdxsim_reserved_area){AT_SEAM_RANGE - tdmr->base, 64 * MIB};
