@@ -4,7 +4,6 @@
 
 #include <tdxsim/abi/migration.h>
 #include <tdxsim/host.h>
-#include <tdxsim/status.h>
 
 enum tdxsim_result pair_open(struct pair *pair, const struct setup *setup,
                              const struct core *theirs, struct tdxsim_error *error)
@@ -38,19 +37,18 @@ bool pair_met_accident(struct pair *pair, const struct op *op)
 {
     const char *why = tdxsim_why(pair->sim[THEIRS]);
 
-    if (pair->outcome[THEIRS].result != TDXSIM_SHUTDOWN || op->kind != OP_SEAMCALL ||
-        !strstr(why, "(fatal_error+"))
+    if (pair->outcome[THEIRS].result != TDXSIM_SHUTDOWN || op->kind != OP_SEAMCALL)
         return false;
 
     /* After a new page outside the TDMRs, it unmaps a pointer that it has never set. */
-    if (strstr(why, "called from free_la+") && strstr(why, "< tdh_import_mem+"))
-        return TDXSIM_STATUS_CODE(pair->outcome[OURS].regs.rax & ~TDXSIM_STATUS_FATAL) ==
-               TDXSIM_TDX_OPERAND_ADDR_RANGE_ERROR;
+    if (strstr(why, "free_la+") && strstr(why, "tdh_import_mem+"))
+        return strstr(tdxsim_why(pair->sim[OURS]), "is in no TDMR");
 
     /* Its cipher library refuses a context that is mapped elsewhere than when it was interrupted.
      */
-    return (op->regs.r10 & TDXSIM_MIG_RESUME) && (strstr(why, "called from tdh_export_state_") ||
-                                                  strstr(why, "called from tdh_import_state_"));
+    return (op->regs.r10 & TDXSIM_MIG_RESUME) && strstr(why, "(fatal_error+") &&
+           (strstr(why, "called from tdh_export_state_") ||
+            strstr(why, "called from tdh_import_state_"));
 }
 
 bool pair_save(struct pair *pair, struct pair_snapshot *snapshot)
