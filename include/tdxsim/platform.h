@@ -112,8 +112,8 @@ TDXSIM_API enum tdxsim_result tdxsim_advance_tsc(struct tdxsim *sim, uint64_t cy
  * restored any number of times, at a cost in proportion to the pages written since.
  *
  * No other call may be under way. A C stack is not platform state, so taking a snapshot is refused
- * while a guest function is suspended part-way; restoring one abandons such a function. Nor are the
- * objects of tdxsim/vmm.h: they still describe the platform as it was before the restore.
+ * while a guest function is suspended part-way; restoring one abandons such a function. The helpers
+ * of tdxsim/vmm.h go back with the platform, within the limits in docs/testing-a-hypervisor.md.
  */
 struct tdxsim_snapshot;
 

@@ -19,7 +19,10 @@ struct tdxsim_vmm;
 /* A TD that the helpers built. */
 struct tdxsim_td;
 
-/* Initialises the module on a new platform, with TDMRs over all of its CMRs. */
+/*
+ * Initialises the module on a new platform, with TDMRs over all of its CMRs, after a VMXON on any
+ * LP that needs one. The platform's snapshots then hold the host's records too.
+ */
 TDXSIM_API enum tdxsim_result tdxsim_vmm_create(struct tdxsim *sim, struct tdxsim_vmm **vmm);
 
 /* Frees the host's own records, those of its TDs too. The platform is left as it is. Takes NULL. */

@@ -139,6 +139,17 @@ void snapshots_forget_watcher(struct tdxsim *sim, enum watcher_slot slot)
         discard_watched(sim, snapshot, slot);
 }
 
+void snapshots_include_host(struct tdxsim *sim, struct watcher *watcher)
+{
+    struct watcher *before = sim->watchers[WATCHER_HOST];
+
+    if (before) {
+        snapshots_forget_watcher(sim, WATCHER_HOST);
+        before->destroy(before);
+    }
+    sim->watchers[WATCHER_HOST] = watcher;
+}
+
 void snapshots_free(struct tdxsim *sim)
 {
     while (sim->snapshots)

@@ -10,6 +10,7 @@
 enum watcher_slot {
     WATCHER_RECORDER,
     WATCHER_CHECKER,
+    WATCHER_HOST, /* The helpers of lib/vmm, which take part in snapshots and see no action. */
     WATCHER_SLOTS,
 };
 
@@ -46,6 +47,9 @@ struct watcher {
 /* Puts a watcher, or NULL, in a slot, and destroys the one that was there. No call may be under
  * way. */
 void sim_watch(struct tdxsim *sim, enum watcher_slot slot, struct watcher *watcher);
+
+/* The same for WATCHER_HOST, which leaves actions on their fast path. */
+void snapshots_include_host(struct tdxsim *sim, struct watcher *watcher);
 
 /* Performs an action with everything that may be attached to the platform. */
 enum tdxsim_result watched_perform(struct tdxsim *sim, struct action *action);

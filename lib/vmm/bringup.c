@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "cpu/x86_defs.h"
+#include "vmm/snapshot.h"
 #include "vmm/td.h"
 #include "vmm/tdmr.h"
 
@@ -117,7 +118,7 @@ static enum tdxsim_result bring_up(struct tdxsim_vmm *vmm)
     PASS(configure(vmm, &plan));
     for (unsigned i = 0; i < plan.count; i++)
         PASS(init_tdmr(vmm, &plan.tdmrs[i]));
-    return TDXSIM_OK;
+    return vmm_join_snapshots(vmm);
 }
 
 enum tdxsim_result tdxsim_vmm_create(struct tdxsim *sim, struct tdxsim_vmm **vmm)
@@ -141,6 +142,7 @@ void tdxsim_vmm_destroy(struct tdxsim_vmm *vmm)
 {
     if (!vmm)
         return;
+    vmm_leave_snapshots(vmm);
     while (vmm->migrations)
         vmm_migration_forget(vmm->migrations);
     for (struct tdxsim_td *td = vmm->tds, *next; td; td = next) {

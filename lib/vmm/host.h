@@ -27,6 +27,8 @@ struct tdxsim_vmm {
     struct tdxsim_tdsysinfo module;
     unsigned module_keyid;
     bool handed_off; /* An update has shut the module down, and has yet to finish. */
+    bool in_snapshots;
+    _Atomic uint64_t last_stamp;
 
     struct turn turn; /* Guards the rest. No SEAMCALL is made under it. */
     struct extents pool;

@@ -14,6 +14,8 @@ enum tdxsim_result vmm_td_alloc_at_home(struct tdxsim_td *td, uint64_t size, uin
     unsigned home = (td->keyid - vmm->module_keyid - 1) % vmm->platform.cmr_count;
     bool taken = false;
 
+    td->stamp = ++vmm->last_stamp;
+
     if (size && size < 2 * MIB && is_aligned(size, PAGE_BYTES)) {
         PASS(turn_take(vmm->sim, &vmm->turn, "the host's pool"));
         taken = extents_take_above(&vmm->pool, vmm->platform.cmrs[home].base, size, hpa);
@@ -35,19 +37,29 @@ enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint6
 enum tdxsim_result vmm_td_release(struct tdxsim_td *td, struct extents *set, uint64_t hpa,
                                   uint64_t size)
 {
+    td->stamp = ++td->vmm->last_stamp;
     if (!extents_remove(set, hpa, size))
         return sim_out_of_memory(td->vmm->sim);
     return tdxsim_vmm_free(td->vmm, hpa, size);
 }
 
-void vmm_td_free(struct tdxsim_td *td)
+void vmm_td_empty(struct tdxsim_td *td)
 {
     mirror_clear(&td->private_ept);
     mirror_clear(&td->shared_ept);
     extents_clear(&td->given);
     extents_clear(&td->kept);
     free(td->vcpus);
-    free(td);
+    *td = (struct tdxsim_td){
+        .vmm = td->vmm, .next = td->next, .holders = td->holders, .emptied = true};
+}
+
+void vmm_td_free(struct tdxsim_td *td)
+{
+    vmm_td_empty(td);
+    td->destroyed = true;
+    if (!td->holders)
+        free(td);
 }
 
 static enum tdxsim_result alloc_for_user(struct tdxsim_td *td, uint64_t size, uint64_t *hpa)

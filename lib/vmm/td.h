@@ -27,6 +27,7 @@ enum td_stage {
     STAGE_KEY_FREED,
 };
 
+/* snapshot.c copies the members that describe the TD. */
 struct tdxsim_td {
     struct tdxsim_vmm *vmm;
     struct tdxsim_td *next;
@@ -45,6 +46,11 @@ struct tdxsim_td {
     _Atomic uint64_t sessions; /* A bit for each migration that it serves. */
     struct turn mailbox_turn;
 
+    unsigned holders; /* The snapshots that have the TD. */
+    bool destroyed;   /* It is off the host's list, and lasts only for their sake. */
+    bool emptied;     /* The TD is not on the platform. */
+    bool wanted;      /* By the restore that is under way. */
+
     struct turn turn; /* Guards the rest. */
     struct tdxsim_migration *migration;
     unsigned streams;
@@ -55,6 +61,8 @@ struct tdxsim_td {
     struct mirror shared_ept;
     struct extents given; /* To the module, or to the user to give. The TDR is not among them. */
     struct extents kept;  /* Shared memory and its tables, descriptors, the staging page. */
+    uint64_t
+        stamp; /* Renewed as the TD gains or loses pages, and so with any change to those four. */
 };
 
 static inline struct tdxsim *td_platform(const struct tdxsim_td *td)
@@ -81,7 +89,10 @@ enum tdxsim_result vmm_td_release(struct tdxsim_td *td, struct extents *set, uin
 /* Undoes a creation that failed, and leaves the message of that failure standing. No turn. */
 enum tdxsim_result vmm_td_abandon(struct tdxsim_td **td, enum tdxsim_result result);
 
-/* Frees the records alone. Needs no turn. */
+/* Leaves a handle that describes no TD. Needs no turn. */
+void vmm_td_empty(struct tdxsim_td *td);
+
+/* The same, and frees the handle unless a snapshot has it. */
 void vmm_td_free(struct tdxsim_td *td);
 
 /* Sets the EPTs up once the TD's parameters are known. */

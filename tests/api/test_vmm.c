@@ -358,6 +358,72 @@ static void test_teardown_waits_for_the_guest_and_then_leaves_nothing(void **sta
     world_destroy(&world);
 }
 
+static void touch_memory(struct tdxsim_guest *guest, void *arg)
+{
+    uint8_t *byte = arg;
+
+    tdxsim_guest_read(guest, GIB, byte, 1);
+    tdxsim_guest_write(guest, GIB, "x", 1);
+    tdxsim_guest_write(guest, tdxsim_ghci_shared_bit(guest) | LARGE, "y", 1);
+}
+
+static void test_the_run_loop_starts_afresh_after_each_restore(void **state)
+{
+    struct world world = world_create(NULL, NULL);
+    struct tdxsim_snapshot *start;
+    uint64_t before = free_bytes(&world), hpa;
+
+    (void)state;
+    assert_ok(world.sim, tdxsim_snapshot_take(world.sim, &start));
+    for (unsigned round = 0; round < 3; round++) {
+        uint8_t byte = 1;
+
+        assert_int_equal(world_run(&world, touch_memory, &byte, NULL).reason, TDXSIM_STOP_FINISHED);
+        assert_int_equal(byte, 0);
+        assert_ok(world.sim, tdxsim_td_unmap(world.td, WORLD_GPA, PAGE));
+
+        assert_ok(world.sim, tdxsim_snapshot_restore(world.sim, start));
+        assert_ok(world.sim, tdxsim_td_translate(world.td, WORLD_GPA, &hpa));
+        assert_result(world.sim, tdxsim_td_translate(world.td, GIB, &hpa), TDXSIM_E_ARGUMENT);
+    }
+    assert_int_equal(free_bytes(&world), before);
+    assert_ok(world.sim, tdxsim_td_destroy(world.td));
+    world_destroy(&world);
+}
+
+static void test_a_restore_brings_back_the_handles_of_its_tds_and_empties_the_rest(void **state)
+{
+    struct world world = world_create(NULL, NULL);
+    struct tdxsim *sim = world.sim;
+    struct tdxsim_snapshot *first, *second;
+    struct tdxsim_td *later, *brief;
+
+    (void)state;
+    assert_ok(sim, tdxsim_snapshot_take(sim, &first));
+    assert_ok(sim, tdxsim_td_destroy(world.td));
+    assert_ok(sim, tdxsim_td_create(world.vmm, NULL, &later));
+    assert_ok(sim, tdxsim_snapshot_take(sim, &second));
+
+    for (unsigned round = 0; round < 3; round++) {
+        assert_ok(sim, tdxsim_td_create(world.vmm, NULL, &brief));
+        assert_ok(sim, tdxsim_snapshot_restore(sim, first));
+        assert_int_equal(tdxsim_td_tdr(brief) | tdxsim_td_tdr(later), 0);
+        assert_result(sim, tdxsim_td_map(later, 0, PAGE), TDXSIM_E_STATE);
+        if (round == 1)
+            assert_ok(sim, tdxsim_td_destroy(brief) | tdxsim_td_destroy(later));
+        assert_ok(sim, tdxsim_td_map(world.td, GIB, PAGE));
+        assert_ok(sim, tdxsim_td_destroy(world.td));
+
+        assert_ok(sim, tdxsim_snapshot_restore(sim, second));
+        assert_ok(sim, tdxsim_td_finalize(later));
+    }
+    tdxsim_snapshot_free(sim, first);
+    assert_ok(sim, tdxsim_td_destroy(later));
+    /* A host's records can be freed after its platform, as well as before. */
+    tdxsim_destroy(sim);
+    tdxsim_vmm_destroy(world.vmm);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -374,6 +440,8 @@ int main(void)
         cmocka_unit_test(test_ranges_and_vcpus_that_a_td_lacks_are_refused),
         cmocka_unit_test(test_a_vcpu_moves_to_another_lp_once_it_is_flushed),
         cmocka_unit_test(test_teardown_waits_for_the_guest_and_then_leaves_nothing),
+        cmocka_unit_test(test_the_run_loop_starts_afresh_after_each_restore),
+        cmocka_unit_test(test_a_restore_brings_back_the_handles_of_its_tds_and_empties_the_rest),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
