@@ -57,14 +57,21 @@ static void configure(struct host *host)
         continue;
 }
 
-void host_boot(struct host *host, uint64_t seed, bool dynamic_pamt)
+void host_boot(struct host *host, uint64_t seed, unsigned options)
 {
     struct tdxsim_platform_info info = {.size = sizeof(info)};
+    struct tdxsim_config config = TDXSIM_CONFIG(.seed = seed);
     struct tdxsim_error error;
 
-    *host = (struct host){
-        .dynamic_pamt = dynamic_pamt, .next_page = PAGE_POOL, .next_pamt_page = PAMT_POOL};
-    if (tdxsim_create(&TDXSIM_CONFIG(.seed = seed), &host->sim, &error) != TDXSIM_OK)
+    *host = (struct host){.dynamic_pamt = options & DYNAMIC_PAMT,
+                          .page_release = options & PAGE_RELEASE,
+                          .next_page = PAGE_POOL,
+                          .next_pamt_page = PAMT_POOL};
+    if (host->page_release) {
+        config.extensions = TDXSIM_EXT_PAGE_RELEASE;
+        config.flags = TDXSIM_BUILTIN_CORE;
+    }
+    if (tdxsim_create(&config, &host->sim, &error) != TDXSIM_OK)
         fail_msg("%s", error.message);
     assert_ok(host->sim, tdxsim_platform_info(host->sim, &info));
     host->next_keyid = info.first_private_keyid;
@@ -143,6 +150,7 @@ void raw_td_build(struct raw_td *td, uint64_t attributes, unsigned vcpus, unsign
         .max_vcpus = (uint16_t)vcpus,
         .num_l2_vms = (uint8_t)td->l2_vms,
         .eptp_controls = TDXSIM_EPTP_WB | TDXSIM_EPTP_4_LEVEL,
+        .config_flags = host->page_release ? TDXSIM_CONFIG_PAGE_RELEASE : 0,
         .tsc_frequency = 100,
     };
 

@@ -14,9 +14,15 @@
 #define GPA(page)   (UINT64_C(0x400000) + (uint64_t)(page)*PAGE)
 #define TABLE_PAGES 512U
 
+enum host_option {
+    DYNAMIC_PAMT = 1 << 0,
+    PAGE_RELEASE = 1 << 1, /* The extension, for every TD. It needs the built-in core. */
+};
+
 struct host {
     struct tdxsim *sim;
     bool dynamic_pamt;
+    bool page_release;
     uint64_t next_page;
     uint64_t next_pamt_page;
     unsigned next_keyid;
@@ -35,7 +41,7 @@ struct raw_td {
 struct tdxsim_regs host_must(const struct host *host, struct tdxsim_regs *regs, const char *file,
                              int line);
 
-void host_boot(struct host *host, uint64_t seed, bool dynamic_pamt);
+void host_boot(struct host *host, uint64_t seed, unsigned options);
 
 /* A free page that can be given to a TD, or used as a shared one. */
 uint64_t host_page(struct host *host);

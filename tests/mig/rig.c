@@ -20,11 +20,11 @@ int rig_teardown(void **state)
     return 0;
 }
 
-static void boot_side(struct side *side, uint64_t seed, bool dynamic_pamt)
+static void boot_side(struct side *side, uint64_t seed, unsigned options)
 {
     struct host *host = &side->host;
 
-    host_boot(host, seed, dynamic_pamt);
+    host_boot(host, seed, options);
     side->migtd = service_td_create(host, 1);
     for (struct lane *lane = side->lanes; lane < side->lanes + MAX_STREAMS; lane++) {
         uint64_t *const pages[] = {&lane->mbmd,         &lane->gpa_list,    &lane->buffer_list,
@@ -63,8 +63,8 @@ void rig_new_destination(struct rig *rig)
 struct rig *rig_create(struct rig *rig, struct rig_config config)
 {
     rig->pages = config.pages ? config.pages : 4;
-    boot_side(&rig->from, 1, config.dynamic_pamt);
-    boot_side(&rig->to, 2, config.dynamic_pamt);
+    boot_side(&rig->from, 1, config.options);
+    boot_side(&rig->to, 2, config.options);
     create_td(&rig->from, config.l2_vms);
     raw_td_build(&rig->from.td, TDXSIM_ATTR_MIGRATABLE, config.vcpus ? config.vcpus : 1,
                  rig->pages);

@@ -13,7 +13,7 @@ struct rig_config {
     unsigned pages; /* The default is 4. */
     unsigned vcpus; /* The default is 1. */
     unsigned l2_vms;
-    bool dynamic_pamt;
+    unsigned options; /* enum host_option */
 };
 
 struct rig {

@@ -199,6 +199,26 @@ static void accepting_an_exported_page_dirties_it(void **state)
     assert_int_equal(guest_byte(&rig->to.td, 4), 0xcc);
 }
 
+static void an_exported_page_that_the_guest_releases_arrives_pending(void **state)
+{
+    struct rig *rig = RIG(state, .options = PAGE_RELEASE);
+
+    rig_start(rig);
+    rig_block(rig, 0, 1);
+    rig_send(rig, 0, 1);
+    rig_unblock(rig, 0);
+    assert_int_equal(
+        guest_call(&rig->from.td, REGS(.rax = TDXSIM_TDG_MEM_PAGE_RELEASE, .rcx = GPA(0))).rax, OK);
+
+    rig_pause(rig);
+    rig_next_epoch(rig);
+    rig_send(rig, 0, 1);
+    rig_finish(rig);
+    assert_page_state(&rig->to, 0, PENDING);
+    assert_int_equal(guest_accept(&rig->to.td, 0), OK);
+    assert_int_equal(guest_byte(&rig->to.td, 0), 0);
+}
+
 /* ---- The destination's pages ---- */
 
 static void buffers_become_the_tds_pages_in_place(void **state)
@@ -246,7 +266,7 @@ static void a_new_page_that_is_in_use_ends_an_import_in_order(void **state)
 
 static void an_import_waits_for_a_dynamic_pamt(void **state)
 {
-    struct rig *rig = RIG(state, .dynamic_pamt = true);
+    struct rig *rig = RIG(state, .options = DYNAMIC_PAMT);
     struct lane *lane = &rig->to.lanes[0];
 
     rig_start(rig);
@@ -276,7 +296,7 @@ static void an_import_waits_for_a_dynamic_pamt(void **state)
 
 static void with_dynamic_pamt_an_entry_after_a_cancel_shuts_the_module_down(void **state)
 {
-    struct rig *rig = RIG(state, .dynamic_pamt = true);
+    struct rig *rig = RIG(state, .options = DYNAMIC_PAMT);
     struct bundle *bundle = list_pages(&rig->bundles[0], TDXSIM_GPA_OP_CANCEL, 0, 2);
 
     rig_start(rig);
@@ -438,6 +458,7 @@ int main(void)
         RIG_TEST(a_cancelled_page_cannot_come_back_in_the_same_epoch),
         RIG_TEST(a_pending_page_travels_without_content),
         RIG_TEST(accepting_an_exported_page_dirties_it),
+        RIG_TEST(an_exported_page_that_the_guest_releases_arrives_pending),
         RIG_TEST(buffers_become_the_tds_pages_in_place),
         RIG_TEST(a_new_page_that_is_in_use_ends_an_import_in_order),
         RIG_TEST(an_import_waits_for_a_dynamic_pamt),

@@ -11,7 +11,7 @@ static struct host *boot(void **state)
 {
     struct rig *rig = *state;
 
-    host_boot(&rig->from.host, 1, false);
+    host_boot(&rig->from.host, 1, 0);
     return &rig->from.host;
 }
 

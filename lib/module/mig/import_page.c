@@ -220,11 +220,13 @@ static tdx_status check_older(struct call *c, const struct td *td, struct incomi
                        in->sept.gpa, td->tdcs->mig_epoch));
 }
 
-static tdx_status decrypt_again(struct call *c, struct incoming *in, uint64_t hpa)
+/* PROVISIONAL: a guest that can release pages can make an exported one pending again. */
+static tdx_status decrypt_again(struct call *c, const struct td *td, struct incoming *in,
+                                uint64_t hpa)
 {
     const bool was_pending = septe_is_pending(in->sept.value);
 
-    if (is_pending(in) && !was_pending)
+    if (is_pending(in) && !was_pending && !(td->tdcs->config_flags & TD_CONFIG_PAGE_RELEASE))
         return fail(in, HARM_ALWAYS, GPA_STATUS(SEPT_ENTRY_STATE_INCORRECT),
                     REFUSE(c, TDX_IMPORT_MISMATCH | OPERAND_GPA_LIST_ENTRY,
                            "GPA {x} comes as pending, and its earlier copy had been accepted",
@@ -253,7 +255,7 @@ static tdx_status remigrate(struct call *c, struct transfer *t, struct incoming 
     page_find(c, &page, hpa, PAGE_4K);
     TRY(check_older(c, td, in, &page));
     start_message(c, t, in);
-    TRY(decrypt_again(c, in, hpa));
+    TRY(decrypt_again(c, td, in, hpa));
     TRY(verify_message(c, t, in));
 
     for (unsigned vm = 1; vm <= td_l2_vms(td); vm++) {
