@@ -6,6 +6,9 @@ find_package(PkgConfig REQUIRED)
 
 set(TDXSIM_PC_REQUIRES libcrypto jansson libunwind)
 pkg_check_modules(TDXSIM_DEPS REQUIRED ${TDXSIM_PC_REQUIRES})
+if(TDXSIM_DEPS_libcrypto_VERSION VERSION_LESS 3)
+    message(FATAL_ERROR "tdxsim needs OpenSSL 3.0 or later, not ${TDXSIM_DEPS_libcrypto_VERSION}")
+endif()
 include_directories(SYSTEM ${TDXSIM_DEPS_INCLUDE_DIRS})
 set(TDXSIM_LIBS ${TDXSIM_DEPS_LINK_LIBRARIES} Threads::Threads ${CMAKE_DL_LIBS})
 
