@@ -37,6 +37,12 @@ size_t xstate_compacted_offset(const struct machine *machine, uint64_t format, u
     return offset;
 }
 
+/* The list of pages may come from memory that the host has corrupted. */
+static uint64_t hpa_at(const struct cpu_xsave_area *area, size_t offset)
+{
+    return align_down(area->page_hpas[offset / PAGE_BYTES], PAGE_BYTES) + offset % PAGE_BYTES;
+}
+
 static void move(struct transfer *transfer, size_t offset, void *registers, size_t size)
 {
     struct lp *lp = transfer->lp;
@@ -51,7 +57,7 @@ static void move(struct transfer *transfer, size_t offset, void *registers, size
             transfer->result = lp_explain(lp, TDXSIM_GP, "the XSAVE area is too small", 0, 0);
             return;
         }
-        hpa = transfer->area->page_hpas[offset / PAGE_BYTES] + offset % PAGE_BYTES;
+        hpa = hpa_at(transfer->area, offset);
         transfer->result =
             mca_check(lp, transfer->saving ? mktme_write(&lp->port, hpa, bytes, part)
                                            : mktme_read(&lp->port, hpa, bytes, part));
@@ -123,9 +129,7 @@ APART static void retire_zero_vectors(struct lp *lp)
 
 static uint64_t header_hpa(const struct cpu_xsave_area *area)
 {
-    size_t offset = area->offset + XSAVE_XSTATE_BV;
-
-    return area->page_hpas[offset / PAGE_BYTES] + offset % PAGE_BYTES;
+    return hpa_at(area, area->offset + XSAVE_XSTATE_BV);
 }
 
 static bool has_header(const struct cpu_xsave_area *area)
