@@ -23,6 +23,8 @@ struct tdxsim_line {
  */
 TDXSIM_API enum tdxsim_result tdxsim_probe(struct tdxsim *sim, uint64_t pa,
                                            struct tdxsim_line *line);
+
+/* Replaces that line. One in the SEAM range becomes poison. */
 TDXSIM_API enum tdxsim_result tdxsim_tamper(struct tdxsim *sim, uint64_t pa,
                                             const struct tdxsim_line *line);
 

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "cpu/address.h"
 #include "cpu/guest.h"
 #include "cpu/host.h"
 #include "mktme/mktme.h"
@@ -281,6 +282,8 @@ PERFORMER(perform_tamper)
     const struct tdxsim_line *line = action->from;
     struct mktme_dram_line put = {.mac = line->mac, .owner = line->owner, .poison = line->poison};
 
+    /* DEPARTURE: the SEAM range has integrity in both modes, as the module trusts its own data. */
+    put.poison |= address_in_seam_range(sim->machine, action->arg[0]);
     memcpy(put.ciphertext, line->ciphertext, LINE_BYTES);
     return dimm_result(sim, action->arg[0],
                        mktme_tamper(sim->machine->mktme, action->arg[0], &put));
