@@ -17,16 +17,21 @@ tdx_status guest_walk_mapping(struct call *c, unsigned max_level, struct sept_en
     return TDX_SUCCESS;
 }
 
+tdx_status guest_refuse_table(struct call *c, const struct sept_entry *entry, tdx_status status)
+{
+    return REFUSE(
+        c, status | entry->level,
+        "the level {d} entry for GPA {x} is {sept_state}, not a page: ask for smaller ones",
+        entry->level, entry->gpa, septe_state(entry->value));
+}
+
 /* As in Intel's module, a REMOVED entry counts as a table here. */
 tdx_status guest_lock_page(struct call *c, struct sept_entry *entry, tdx_status if_smaller)
 {
     TRY(sept_lock_as_guest(c, entry));
     if (septe_is_leaf(entry->value) || septe_is_free(entry->value))
         return TDX_SUCCESS;
-    return REFUSE(
-        c, if_smaller | entry->level,
-        "the level {d} entry for GPA {x} is {sept_state}, not a page: ask for smaller ones",
-        entry->level, entry->gpa, septe_state(entry->value));
+    return guest_refuse_table(c, entry, if_smaller);
 }
 
 tdx_status guest_exit_on_entry(struct call *c, enum tdxsim_eeq_type type,

@@ -13,6 +13,9 @@ tdx_status guest_walk_mapping(struct call *c, unsigned max_level, struct sept_en
 /* Locks the entry, and fails with `if_smaller` if the host maps the range in smaller pages. */
 tdx_status guest_lock_page(struct call *c, struct sept_entry *entry, tdx_status if_smaller);
 
+/* That failure. */
+tdx_status guest_refuse_table(struct call *c, const struct sept_entry *entry, tdx_status status);
+
 /* For an entry that cannot be accepted: a warning if it is in use already, or else a TD exit. */
 tdx_status guest_cannot_accept(struct call *c, const struct sept_entry *entry);
 

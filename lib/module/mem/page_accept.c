@@ -23,6 +23,22 @@ static bool zero_page(struct call *c, struct sept_entry *entry)
     return !interrupted;
 }
 
+/* Intel's module goes by whether the entry was a leaf before it was locked. */
+static tdx_status lock_page(struct call *c, struct sept_entry *entry)
+{
+    const bool was_leaf = septe_is_leaf(entry->value);
+
+    TRY(sept_lock_as_guest(c, entry));
+    if (was_leaf || septe_is_free(entry->value))
+        return TDX_SUCCESS;
+    if (!septe_is_leaf(entry->value))
+        return guest_refuse_table(c, entry, TDX_PAGE_SIZE_MISMATCH);
+    return REFUSE(c, TDX_PAGE_SIZE_MISMATCH | entry->level,
+                  "the host mapped GPA {x} during this call, which takes that for a mismatch: "
+                  "try again",
+                  entry->gpa);
+}
+
 tdx_status tdg_mem_page_accept(struct call *c)
 {
     struct sept_entry entry;
@@ -31,7 +47,7 @@ tdx_status tdg_mem_page_accept(struct call *c)
     TRY(guest_walk_mapping(c, SEPT_LEVEL_2M, &entry, &reached));
     if (!reached)
         return guest_cannot_accept(c, &entry);
-    TRY(guest_lock_page(c, &entry, TDX_PAGE_SIZE_MISMATCH));
+    TRY(lock_page(c, &entry));
     if (!sept_allows(c, entry.value))
         return guest_cannot_accept(c, &entry);
 
