@@ -31,6 +31,8 @@ TDXSIM_API enum tdxsim_result tdxsim_read(struct tdxsim *sim, unsigned lp, uint6
                                           size_t size);
 TDXSIM_API enum tdxsim_result tdxsim_write(struct tdxsim *sim, unsigned lp, uint64_t hpa,
                                            const void *data, size_t size);
+
+/* Ordinary stores of one byte. With TDXSIM_DIRTY_LINES the last 16 MiB of them stay dirty. */
 TDXSIM_API enum tdxsim_result tdxsim_fill(struct tdxsim *sim, unsigned lp, uint64_t hpa,
                                           uint8_t byte, uint64_t size);
 

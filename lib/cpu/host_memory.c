@@ -3,8 +3,9 @@
 #include "cpu/host.h"
 #include "cpu/mca.h"
 
-#define ABORT_BYTE 0xFF
-#define EVERY_BYTE UINT64_C(0x0101010101010101)
+#define ABORT_BYTE  0xFF
+#define CACHE_BYTES (16 * MIB)
+#define EVERY_BYTE  UINT64_C(0x0101010101010101)
 
 static bool is_shared_range(const struct machine *machine, uint64_t hpa, uint64_t size)
 {
@@ -83,8 +84,28 @@ static enum tdxsim_result fill(struct lp *lp, uint64_t hpa, uint64_t size, uint6
     return result;
 }
 
+/* Ordinary stores, of which a cache keeps the last. */
+static enum tdxsim_result fill_through_cache(struct lp *lp, uint64_t hpa, uint8_t byte,
+                                             uint64_t size)
+{
+    enum tdxsim_result result = check_access(lp, hpa, size);
+    uint64_t done = size > CACHE_BYTES ? align_up(hpa + size - CACHE_BYTES, PAGE_BYTES) - hpa : 0;
+    uint8_t page[PAGE_BYTES];
+
+    if (result == TDXSIM_OK)
+        result = fill(lp, hpa, done, byte * EVERY_BYTE, byte * EVERY_BYTE);
+    memset(page, byte, sizeof(page));
+    for (uint64_t part; result == TDXSIM_OK && done < size; done += part) {
+        part = address_page_part(hpa + done, size - done);
+        result = host_store(lp, hpa + done, page, part);
+    }
+    return result;
+}
+
 enum tdxsim_result host_fill(struct lp *lp, uint64_t hpa, uint8_t byte, uint64_t size)
 {
+    if (lp->machine->dirty_lines)
+        return fill_through_cache(lp, hpa, byte, size);
     return fill(lp, hpa, size, byte * EVERY_BYTE, byte * EVERY_BYTE);
 }
 

@@ -91,6 +91,7 @@ enum tdxsim_result machine_create(const struct cpu_profile *profile,
     if (!made)
         return machine_error(error, TDXSIM_E_MEMORY, "out of memory");
     made->seed = options->seed;
+    made->dirty_lines = options->dirty_lines;
     made->pace = MACHINE_DEFAULT_PACE;
     result = profile_adopt(made, profile, options, error);
     if (result == TDXSIM_OK) {

@@ -52,6 +52,7 @@ struct machine {
     struct seam *seam; /* The layer above keeps its own here. */
     struct machine_pace pace;
     struct machine_observer observer;
+    bool dirty_lines; /* As in the options. */
     bool fixed_cpuid; /* As traces assume: CPUID does not follow XCR0 and the MSRs. */
 
     struct lp *lps;
