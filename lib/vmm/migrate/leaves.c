@@ -14,6 +14,9 @@ enum tdxsim_result migration_call(struct tdxsim_migration *m, unsigned lp, struc
 {
     struct tdxsim_regs in = *regs;
 
+    /* Resuming a state leaf on another LP would shut the module down. */
+    if (lp == TDXSIM_ANY_LP && !takes_gpa_list(in.rax))
+        lp = vmm_idle_lp(m->vmm);
     for (unsigned attempt = 0; attempt < RESUME_ATTEMPTS; attempt++) {
         *regs = in;
         PASS(vmm_try(m->vmm, lp, regs));

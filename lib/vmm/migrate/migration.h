@@ -137,8 +137,12 @@ enum tdxsim_result migration_create(struct tdxsim_vmm *vmm, struct tdxsim_td *td
                                     const struct tdxsim_migration_config *config,
                                     struct tdxsim_migration **migration);
 
+enum tdxsim_result migration_dismantle(struct tdxsim_migration *m);
+
 /* Runs `act` in the TD's turn, if there is a TD. */
 enum tdxsim_result migration_in_turn(struct tdxsim_migration *m, migration_act *act);
+
+/* ---- step.c ---- */
 
 /* Ends the migration for `cause`, which is the thread's last error. Not in the turn. */
 void migration_give_up(struct tdxsim_migration *m, enum tdxsim_result cause);
