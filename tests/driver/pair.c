@@ -48,6 +48,11 @@ static ptrdiff_t pipe_receive(void *arg, void *data, size_t size)
     return (ptrdiff_t)size;
 }
 
+struct frame_header *next_frame(const struct pipe *pipe)
+{
+    return pipe->read < pipe->written ? (struct frame_header *)(pipe->data + pipe->read) : NULL;
+}
+
 static struct tdxsim_transport connect_host(struct pair *p, struct host *host)
 {
     free(host->out.data);

@@ -16,6 +16,8 @@
 
 #define NEVER UINT64_MAX
 
+#define PLAIN_TD TDXSIM_TD_CONFIG()
+
 /* One direction. Bytes stay in `data` after they are read. */
 struct pipe {
     uint8_t *data;
@@ -49,6 +51,9 @@ struct pair {
 
 int new_pair(void **state);
 int free_pair(void **state);
+
+/* The frame that is next to be read, or NULL. Reading must have stopped between two. */
+struct frame_header *next_frame(const struct pipe *pipe);
 
 /* Replaces a host. Either configuration may be NULL. */
 void boot_host(struct host *host, const struct tdxsim_config *config,

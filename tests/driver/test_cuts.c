@@ -153,7 +153,7 @@ static void so_does_a_changed_bit_in_any_frame(void **state)
 /* Changes the type, or a byte near the start, of the frame that is next to be read. */
 static void forge(struct pipe *pipe, uint64_t random)
 {
-    struct frame_header *header = (struct frame_header *)(pipe->data + pipe->read);
+    struct frame_header *header = next_frame(pipe);
     uint8_t *payload = (uint8_t *)(header + 1);
 
     if (header->size == 0 || random % 4 == 0)
@@ -181,8 +181,7 @@ static void a_forged_frame_never_lets_both_sides_run(void **state)
                 start(p, &plan);
                 for (bool moved = true, forged = false; moved;) {
                     moved = step(p, hosts[direction]);
-                    if (!forged && pipe->read < pipe->written &&
-                        ((struct frame_header *)(pipe->data + pipe->read))->sequence == frame) {
+                    if (!forged && next_frame(pipe) && next_frame(pipe)->sequence == frame) {
                         forge(pipe, splitmix_next(&plan.random));
                         forged = true;
                     }

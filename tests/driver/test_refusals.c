@@ -6,8 +6,6 @@
 #include "vmm/migrate/link.h"
 #include "vmm/migrate/protocol.h"
 
-#define PLAIN_TD TDXSIM_TD_CONFIG()
-
 static struct pair *begun(void **state, struct tdxsim_migration_config config)
 {
     struct pair *p = *state;
@@ -46,8 +44,8 @@ static struct frame_header *intercept(struct pair *p, struct host *from, enum fr
     for (unsigned i = 0; i < 1000; i++) {
         step(p, from);
 
-        struct frame_header *next = (struct frame_header *)(from->out.data + from->out.read);
-        if (from->out.read < from->out.written && next->type == type && next->size >= size)
+        struct frame_header *next = next_frame(&from->out);
+        if (next && next->type == type && next->size >= size)
             return next;
         step(p, from == &p->source ? &p->destination : &p->source);
     }
