@@ -52,7 +52,7 @@ void sept_find_alias(struct call *c, const struct td *td, const struct sept_entr
 
 /* Runs a statement for each L2 VM that has an alias of the L1 entry whose value is `l1_value`. */
 #define FOR_EACH_ALIAS(vm, l1_value)                                                               \
-    for (unsigned vm = 1; vm < TD_MAX_VMS; vm++)                                                   \
+    for (unsigned(vm) = 1; (vm) < TD_MAX_VMS; (vm)++)                                              \
         if ((l1_value)&SEPTE_ALIAS(vm))
 
 /* Passes every alias of `l1` through `change`, such as alias_unblock(). */
