@@ -1,5 +1,6 @@
 /* Making a SEAMCALL as a careful host does. */
 #include <inttypes.h>
+#include <string.h>
 
 #include "vmm/host.h"
 
@@ -37,7 +38,12 @@ enum tdxsim_result vmm_failed(struct tdxsim_vmm *vmm, uint64_t leaf, uint64_t st
     const char *why = tdxsim_why(vmm->sim);
     char name[TDXSIM_STATUS_TEXT_SIZE];
 
+    /* The format has the number too, in brackets, where the name leaves bits out. */
     tdxsim_status_format(status, name, sizeof(name));
+
+    char *number = strstr(name, " [0x");
+    if (number)
+        *number = '\0';
     return sim_fail(vmm->sim, TDXSIM_E_CALL, "%s gave %s, 0x%016" PRIx64 "%s%s", leaf_name(leaf),
                     name, status, *why ? ": " : "", why);
 }
