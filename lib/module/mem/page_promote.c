@@ -119,8 +119,7 @@ tdx_status tdh_mem_page_promote(struct call *c)
     TRY(mem_lock_target(c, l1, &set.table[0]));
     TRY(mem_check_unreachable(c, &td, l1, &set.table[0]));
     TRY(merge(c, &td, &set, 0, &merged[0]));
-    FOR_EACH_ALIAS(vm, l1->value)
-    {
+    FOR_EACH_ALIAS (vm, l1->value) {
         TRY(mem_yield(c, &td, TDX_INTERRUPTED_RESTARTABLE));
         TRY(lock_l2_table(c, &td, &set, vm));
         TRY(merge(c, &td, &set, vm, &merged[vm]));
@@ -128,8 +127,8 @@ tdx_status tdh_mem_page_promote(struct call *c)
     TRY(mem_yield(c, &td, TDX_INTERRUPTED_RESTARTABLE));
     TRY(merge_pamt(c, merged[0], l1->level));
 
-    FOR_EACH_ALIAS(vm, l1->value)
-    tables_unlink(c, &td, &set, vm, merged[vm]);
+    FOR_EACH_ALIAS (vm, l1->value)
+        tables_unlink(c, &td, &set, vm, merged[vm]);
     tables_unlink(c, &td, &set, 0, merged[0]);
     return TDX_SUCCESS;
 }

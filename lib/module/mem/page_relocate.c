@@ -12,8 +12,7 @@ static void remap(struct call *c, const struct td *td, struct sept_entry *entry,
 {
     bool pending = septe_is_pending(entry->value);
 
-    FOR_EACH_ALIAS(vm, entry->value)
-    {
+    FOR_EACH_ALIAS (vm, entry->value) {
         struct sept_entry alias;
 
         sept_find_alias(c, td, entry, vm, FATAL_ALIAS_MISSING, &alias);

@@ -39,8 +39,7 @@ tdx_status tdh_mem_sept_remove(struct call *c)
 
     const uint64_t aliases = l1->value;
 
-    FOR_EACH_ALIAS(vm, aliases)
-    {
+    FOR_EACH_ALIAS (vm, aliases) {
         sept_find_alias(c, &td, l1, vm, FATAL_ALIAS_MISSING, &set.entry[vm]);
         if (alias_is_free(set.entry[vm].value))
             sept_fatal(c, &td, &set.entry[vm], FATAL_ALIAS_FREE);
