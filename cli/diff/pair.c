@@ -5,6 +5,8 @@
 #include <tdxsim/abi/migration.h>
 #include <tdxsim/host.h>
 
+#define GPA_LIST_LAST_SHIFT 55
+
 enum tdxsim_result pair_open(struct pair *pair, const struct setup *setup,
                              const struct core *theirs, struct tdxsim_error *error)
 {
@@ -33,6 +35,20 @@ bool pair_agrees(struct pair *pair, const struct op *op)
     return !outcomes_differ(op, &pair->outcome[OURS], &pair->outcome[THEIRS], &pair->difference);
 }
 
+static bool refused_a_new_page(struct tdxsim *sim, const struct op *import)
+{
+    uint64_t list[TDXSIM_MIG_LIST_ENTRIES];
+
+    if (tdxsim_read(sim, import->lp, TDXSIM_MIG_ADDRESS(import->regs.rcx), list, sizeof(list)) !=
+        TDXSIM_OK)
+        return false;
+    for (size_t i = 0; i <= import->regs.rcx >> GPA_LIST_LAST_SHIFT; i++) {
+        if (TDXSIM_GPA_ENTRY_STATUS(list[i]) == TDXSIM_GPA_STATUS_NEW_PAGE_NOT_AVAILABLE)
+            return true;
+    }
+    return false;
+}
+
 bool pair_met_accident(struct pair *pair, const struct op *op)
 {
     const char *why = tdxsim_why(pair->sim[THEIRS]);
@@ -40,9 +56,9 @@ bool pair_met_accident(struct pair *pair, const struct op *op)
     if (pair->outcome[THEIRS].result != TDXSIM_SHUTDOWN || op->kind != OP_SEAMCALL)
         return false;
 
-    /* After a new page outside the TDMRs, it unmaps a pointer that it has never set. */
+    /* After a new page with a bad address, it unmaps a pointer that it has never set. */
     if (strstr(why, "free_la+") && strstr(why, "tdh_import_mem+"))
-        return strstr(tdxsim_why(pair->sim[OURS]), "is in no TDMR");
+        return refused_a_new_page(pair->sim[OURS], op);
 
     /* Its cipher library refuses a context that is mapped elsewhere than when it was interrupted.
      */
