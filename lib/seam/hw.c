@@ -27,7 +27,9 @@ RARE static _Noreturn void fault(struct lp *lp, enum tdxsim_result result)
         own->failure = result;
     } else if (result != TDXSIM_MC && core->exception && !own->in_exception) {
         own->in_exception = true;
-        core->exception(lp, result == TDXSIM_GP ? VECTOR_GP : VECTOR_UD);
+        core->exception(lp, result == TDXSIM_GP   ? VECTOR_GP
+                            : result == TDXSIM_PF ? VECTOR_PF
+                                                  : VECTOR_UD);
     }
     hw_shutdown(lp);
 }
@@ -81,8 +83,19 @@ void hw_lock_hint(struct lp *lp, enum hw_lock_event event, const struct hw_lock 
  * What another thread does to memory meanwhile takes effect at the next of those points.
  */
 
+/* The module lets addresses of 52 bits through, which a CPU with fewer cannot map. */
+static void require_physical(struct lp *lp, uint64_t hpa)
+{
+    if (unlikely(hpa >> lp->machine->address_bits))
+        fault(lp, lp_explain(lp, TDXSIM_PF,
+                             "#PF in the module: {x} is beyond the CPU's {d} address bits", hpa,
+                             lp->machine->address_bits));
+}
+
 APART static void *map_slowly(struct lp *lp, uint64_t hpa, size_t size, enum mktme_access access)
 {
+    require_physical(lp, hpa);
+
     void *bytes = mktme_map_slow(&lp->port, hpa, size, access);
 
     mktme_port_catch_up(&lp->port);
@@ -131,11 +144,13 @@ void *hw_map_overwrite(struct lp *lp, uint64_t page_hpa)
 
 void hw_fill(struct lp *lp, uint64_t hpa, uint64_t size, uint64_t low, uint64_t high)
 {
+    require_physical(lp, hpa);
     require_and_catch_up(lp, mca_check(lp, mktme_fill(&lp->port, hpa, size, low, high)));
 }
 
 void hw_copy_page(struct lp *lp, uint64_t to_hpa, uint64_t from_hpa)
 {
+    require_physical(lp, from_hpa);
     require_and_catch_up(lp, mca_check(lp, mktme_copy_page(&lp->port, to_hpa, from_hpa)));
 }
 

@@ -1,6 +1,7 @@
 /* TDH.SYS.RD, TDH.SYS.RDALL and the guest's forms of both. */
 #include "abi/leaves.h"
 #include "module/hpa.h"
+#include "module/md/field_id.h"
 #include "module/md/md.h"
 #include "module/mem/guest_access.h"
 
@@ -14,10 +15,20 @@ static tdx_status check_lp(struct call *c)
     return TDX_SUCCESS;
 }
 
-static tdx_status dump(struct call *c, const struct md_view *view, uint64_t *list)
+/* A trial run finds how much of the page is written, since poison in the rest does no harm. */
+static tdx_status dump(struct call *c, const struct md_view *view, uint64_t hpa)
 {
+    uint64_t trial[MD_LIST_WORDS] = {0};
+
     c->out->r8 = c->in.r8;
-    return md_dump_list(c, view, &c->out->r8, list);
+    tdx_status status = md_dump_list(c, view, &c->out->r8, trial);
+    if (trial[0] == 0)
+        return status;
+
+    /* The header of a sequence that stayed empty may follow the list. */
+    size_t size = min_u64(field_get(trial[0], LIST_BYTES) + sizeof(*trial), PAGE_BYTES);
+    c->out->r8 = c->in.r8;
+    return md_dump_list(c, view, &c->out->r8, hw_map_rw(c->lp, hpa, size));
 }
 
 tdx_status tdh_sys_rd(struct call *c)
@@ -40,17 +51,17 @@ tdx_status tdh_sys_rdall(struct call *c)
     c->out->r8 = MD_NO_FIELD;
     TRY(check_lp(c));
     TRY(hpa_check_shared(c, c->in.rdx, PAGE_BYTES, OPERAND_RDX));
-    return dump(c, &as_host, hw_map_rw(c->lp, c->in.rdx, PAGE_BYTES));
+    return dump(c, &as_host, c->in.rdx);
 }
 
 tdx_status tdg_sys_rdall(struct call *c)
 {
-    void *list = NULL;
+    uint64_t hpa = 0;
 
     c->out->r8 = MD_NO_FIELD;
     if (!is_aligned(c->in.rdx, PAGE_BYTES))
         return REFUSE(c, TDX_OPERAND_INVALID | OPERAND_RDX,
                       "the list's GPA {x} is not aligned to 4 KiB", c->in.rdx);
-    TRY(guest_map_rw(c, c->in.rdx, PAGE_BYTES, GPA_PRIVATE_ONLY, OPERAND_RDX, &list));
-    return dump(c, &as_guest, list);
+    TRY(guest_translate(c, c->in.rdx, true, GPA_PRIVATE_ONLY, OPERAND_RDX, &hpa));
+    return dump(c, &as_guest, hpa);
 }
