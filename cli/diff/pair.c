@@ -4,6 +4,7 @@
 
 #include <tdxsim/abi/migration.h>
 #include <tdxsim/host.h>
+#include <tdxsim/status.h>
 
 #define GPA_LIST_LAST_SHIFT 55
 
@@ -57,7 +58,7 @@ bool pair_met_accident(struct pair *pair, const struct op *op)
         return false;
 
     /* After a new page with a bad address, it unmaps a pointer that it has never set. */
-    if (strstr(why, "free_la+") && strstr(why, "tdh_import_mem+"))
+    if (op->regs.rax == TDXSIM_TDH_IMPORT_MEM)
         return refused_a_new_page(pair->sim[OURS], op);
 
     /* Its cipher library refuses a context that is mapped elsewhere than when it was interrupted.
