@@ -7,7 +7,7 @@ void scenes_visit(struct rig *rig, bool dynamic_pamt, scene_visitor *visit, void
 {
     struct tour tour = {.rig = rig, .visit = visit, .arg = arg};
 
-    rig_create(rig, (struct rig_config){.vcpus = 2, .l2_vms = 1, .dynamic_pamt = dynamic_pamt});
+    RIG(&rig, .vcpus = 2, .l2_vms = 1, .options = dynamic_pamt ? DYNAMIC_PAMT : 0);
     tour_td(&tour);
     tour_migration(&tour);
 }
