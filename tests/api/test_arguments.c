@@ -5,6 +5,7 @@
 #include <tdxsim/check.h>
 #include <tdxsim/dump.h>
 #include <tdxsim/fault.h>
+#include <tdxsim/fuzz.h>
 #include <tdxsim/image.h>
 #include <tdxsim/migrate.h>
 #include <tdxsim/quote.h>
@@ -76,7 +77,7 @@ static int set_up(void **state)
 {
     static struct world world;
 
-    world = world_create(NULL, NULL);
+    world = world_create(&TDXSIM_CONFIG(.flags = TDXSIM_BUILTIN_CORE), NULL);
     *state = &world;
     return 0;
 }
@@ -177,6 +178,7 @@ static void test_the_core_names_the_function_that_got_null(void **state)
     NEEDS(tdxsim_inject, sim, NULL);
     NEEDS(tdxsim_hold, sim, 0, NULL, NULL);
     NEEDS(tdxsim_resume, sim, 0, NULL);
+    NEEDS(tdxsim_fuzz_begin, sim, bytes, 1, NULL, NULL);
     NEEDS(tdxsim_mutex_lock, sim, NULL);
     NEEDS(tdxsim_scheduler_run, NULL, sim, NULL, 1);
     NEEDS(tdxsim_check_exposure, sim, world->tdvpr, NULL);
@@ -264,6 +266,8 @@ static void test_a_null_handle_is_refused(void **state)
         tdxsim_guest_detach(NULL, 0, 0),
         tdxsim_inject(NULL, &TDXSIM_FAULT()),
         tdxsim_check_start(NULL, NULL),
+        tdxsim_fuzz_guest(NULL, 0),
+        tdxsim_fuzz_run(NULL, NULL, 0),
         tdxsim_check_leaks(NULL),
         tdxsim_guest_exposure(NULL, &TDXSIM_EXPOSURE_INIT),
         tdxsim_dump_td(NULL, 0, TDXSIM_DUMP_TEXT, stdout),
@@ -327,6 +331,7 @@ static void test_calls_that_cannot_fail_take_null_as_nothing(void **state)
     tdxsim_check_forget(NULL);
     tdxsim_mutex_unlock(NULL);
     tdxsim_yield(NULL);
+    tdxsim_fuzz_end(NULL);
     tdxsim_guest_exec(NULL, &TDXSIM_INSN(), &regs);
     tdxsim_guest_read(NULL, 0, bytes, 1);
     tdxsim_guest_write(NULL, 0, bytes, 1);

@@ -347,7 +347,7 @@ static void test_teardown_waits_for_the_guest_and_then_leaves_nothing(void **sta
 
         world_enter(&world, 0, 1);
         if (l2_vms == 0)
-            assert_refused(sim, tdxsim_td_destroy(world.td), TDXSIM_E_CALL, "running VCPU");
+            assert_refused(sim, tdxsim_td_destroy(world.td), TDXSIM_E_CALL, "TDX_OPERAND_BUSY");
         world_leave(&world, 1);
         assert_ok(sim, tdxsim_td_destroy(world.td));
         assert_int_equal(page_type(&world, raw), TDXSIM_PT_NDA);
