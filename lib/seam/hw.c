@@ -17,7 +17,7 @@ RARE _Noreturn void hw_shutdown(struct lp *lp)
     UNWIND_TO(lp->seam->unwind);
 }
 
-/* A machine check shuts SEAM down with no handler. A failed VMX instruction counts as #UD. */
+/* #MC and #PF shut SEAM down with no handler. A failed VMX instruction counts as #UD. */
 RARE static _Noreturn void fault(struct lp *lp, enum tdxsim_result result)
 {
     const struct seam_core *core = seam_current_core(lp);
@@ -25,11 +25,10 @@ RARE static _Noreturn void fault(struct lp *lp, enum tdxsim_result result)
 
     if (result < TDXSIM_OK) {
         own->failure = result;
-    } else if (result != TDXSIM_MC && core->exception && !own->in_exception) {
+    } else if (result != TDXSIM_MC && result != TDXSIM_PF && core->exception &&
+               !own->in_exception) {
         own->in_exception = true;
-        core->exception(lp, result == TDXSIM_GP   ? VECTOR_GP
-                            : result == TDXSIM_PF ? VECTOR_PF
-                                                  : VECTOR_UD);
+        core->exception(lp, result == TDXSIM_GP ? VECTOR_GP : VECTOR_UD);
     }
     hw_shutdown(lp);
 }
