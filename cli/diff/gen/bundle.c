@@ -74,6 +74,8 @@ static void try_spoiled_list(struct world *w, const struct bundle *bundle, struc
         entry ^= ONE_OF(w->dice, any_bit(w->dice, 64), any_bit(w->dice, 12), BIT(52), BIT(53));
     else if (chance(w->dice, 25))
         entry ^= TDXSIM_PAGE_ENTRY_INVALID;
+    else if (in.rax == TDXSIM_TDH_EXPORT_MEM && bundle->has_attributes)
+        entry = spoil_within_ram(w, entry); /* The image's cipher then reads the buffer back. */
     else
         entry = list == AT_BUFFER_LIST ? spoil_buffer(w, entry) : spoil_page(w, entry);
     host_write(w, list + offset, &entry, sizeof(entry));

@@ -22,11 +22,11 @@
 
 /* ---- The first TDMR, at 0 ---- */
 
-#define BUFFER(n)        (16 * MIB + (n)*PAGE)
-#define AT_INPUT         BUFFER(0) /* TD_PARAMS, a source page or a hash. */
-#define AT_OUTPUT        BUFFER(1)
-#define AT_SPARE         BUFFER(2)
-#define AT_FATAL_INFO    BUFFER(3)
+#define BUFFER(n) (16 * MIB + (n)*PAGE)
+#define AT_INPUT  BUFFER(0) /* TD_PARAMS, a source page or a hash. */
+#define AT_OUTPUT BUFFER(1)
+#define AT_SPARE  BUFFER(2)
+
 #define AT_TDMR_LIST     BUFFER(4)
 #define AT_TDMRS         BUFFER(5)
 #define AT_FILTERS       BUFFER(6)
@@ -42,6 +42,7 @@
 #define AT_BUNDLE_PAGES  BUFFER(32)
 #define MAX_BUNDLE_PAGES 24U
 #define AT_PACKAGE       (96 * MIB)
+#define AT_FATAL_INFO    UINT64_C(0xb3c5000) /* The image cannot use its page for anything else. */
 #define AT_PAMT          (208 * MIB)
 #define RESERVED_END     (256 * MIB)
 #define SMALL_PAGES      (352 * MIB)

@@ -127,6 +127,11 @@ uint64_t spoil_buffer(struct world *w, uint64_t hpa)
     return (hpa & ~ADDRESS_BITS) | ONE_OF(w->dice, AT_SPARE, AT_SEAM_RANGE, 3 * GIB);
 }
 
+uint64_t spoil_within_ram(struct world *w, uint64_t hpa)
+{
+    return hpa ^ ONE_OF(w->dice, any_bit(w->dice, 12), BIT(KEYID_SHIFT + below(w->dice, 18)));
+}
+
 uint64_t spoil_page(struct world *w, uint64_t hpa)
 {
     const struct td *td = any_td(w);
@@ -201,7 +206,7 @@ void spoil_operands(struct world *w, enum tdxsim_side side, struct tdxsim_regs *
             chance(w->dice, 30))
             *reg = regs->gpr[other->reg];
         else if (is_read_back(leaf, operand))
-            *reg ^= ONE_OF(w->dice, any_bit(w->dice, 12), BIT(KEYID_SHIFT + below(w->dice, 18)));
+            *reg = spoil_within_ram(w, *reg);
         else
             *reg = spoil(w, operand->kind, *reg);
     } while (chance(w->dice, 35));

@@ -18,6 +18,7 @@ void spoil_operands(struct world *w, enum tdxsim_side side, struct tdxsim_regs *
 
 /* The address of a host's buffer, made wrong. It never leads into a page of the module's. */
 uint64_t spoil_buffer(struct world *w, uint64_t hpa);
+uint64_t spoil_within_ram(struct world *w, uint64_t hpa); /* Or so that it is refused. */
 uint64_t spoil_page(struct world *w, uint64_t hpa);
 
 /* Fills the registers that the leaf does not take. */
