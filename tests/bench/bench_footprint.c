@@ -71,7 +71,7 @@ static bool measure_platform(const char *profile)
 static bool apart(bool (*measure)(const char *), const char *argument)
 {
     pid_t child = fork();
-    int status;
+    int status = -1;
 
     if (child == 0)
         _exit(!measure(argument));
