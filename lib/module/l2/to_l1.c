@@ -65,7 +65,7 @@ static tdx_status leave(struct call *c, tdx_status status, const struct vm_exit 
     switch_to_l1(c);
     vp_prepare_vmcs(c);
     vp_retire_instruction(c);
-    return vp_enter_vm(c, ENTRY_AFTER_EXIT);
+    return vp_enter_vm(c, ENTRY_BACK_TO_L1);
 }
 
 tdx_status l2_exit_to_l1(struct call *c, tdx_status status, const struct vm_exit *exit,

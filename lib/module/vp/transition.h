@@ -34,7 +34,8 @@ static inline unsigned basic_reason(const struct vm_exit *exit)
 enum entry_cause {
     ENTRY_BY_HOST = 8,
     ENTRY_BY_L1 = 9,
-    ENTRY_AFTER_EXIT = 10,
+    ENTRY_AFTER_EXIT = 10, /* Of the same VM, which is resumed whatever the exit says. */
+    ENTRY_BACK_TO_L1,      /* L1 is never told of this one. */
 };
 
 /* Brings the current VMCS up to date for a VM that was not the last to run. */

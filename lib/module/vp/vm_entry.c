@@ -54,7 +54,7 @@ tdx_status vp_enter_vm(struct call *c, enum entry_cause cause)
         hw_wrmsr(c->lp, MSR_SPEC_CTRL, tdvps->ia32_spec_ctrl);
     *gprs = tdvps->gprs;
     gprs->rsp = rsp;
-    if (likely(hw_vmenter(c->lp, !tdvps->vm_launched[vm])))
+    if (likely(hw_vmenter(c->lp, cause != ENTRY_AFTER_EXIT && !tdvps->vm_launched[vm])))
         return CALL_DIVERTED;
 
     if (vm == 0)
