@@ -22,11 +22,10 @@
 
 /* ---- The first TDMR, at 0 ---- */
 
-#define BUFFER(n) (16 * MIB + (n)*PAGE)
-#define AT_INPUT  BUFFER(0) /* TD_PARAMS, a source page or a hash. */
-#define AT_OUTPUT BUFFER(1)
-#define AT_SPARE  BUFFER(2)
-
+#define BUFFER(n)        (16 * MIB + (n)*PAGE)
+#define AT_INPUT         BUFFER(0) /* TD_PARAMS, a source page or a hash. */
+#define AT_OUTPUT        BUFFER(1)
+#define AT_SPARE         BUFFER(2)
 #define AT_TDMR_LIST     BUFFER(4)
 #define AT_TDMRS         BUFFER(5)
 #define AT_FILTERS       BUFFER(6)

@@ -312,7 +312,7 @@ static bool run_session(struct world *w, struct migration *m)
     bind_servtd(w, m->destination, m->servtd);
     interlude(w, m);
     add_streams(w, m->source, below(w->dice, 200) ? streams : TDXSIM_MIG_MAX_STREAMS + 2);
-    add_streams(w, m->destination, m->source->streams - chance(w->dice, 2));
+    add_streams(w, m->destination, m->source->streams - (chance(w->dice, 2) && m->source->streams));
     interlude(w, m);
     hand_key_over(w, m->source, m->destination, m->key);
     hand_key_over(w, m->destination, m->source, m->return_key);
