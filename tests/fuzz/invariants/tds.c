@@ -13,7 +13,7 @@ struct view {
 };
 
 #define FOR_EACH_PAGE(page, census)                                                                \
-    for (const struct owned_page *page = (census)->pages;                                          \
+    for (const struct owned_page *(page) = (census)->pages;                                        \
          (page) < (census)->pages + (census)->count; (page)++)
 
 static bool owns(const struct view *td, const struct owned_page *page)

@@ -6,6 +6,8 @@
 #include "mem/bits.h"
 #include "sim/splitmix.h"
 
+#define MAX_VARIANTS 12U
+
 __attribute__((weak)) size_t LLVMFuzzerMutate(uint8_t *data, size_t size, size_t max_size);
 
 void input_decode(struct input *input, const uint8_t *data, size_t size)
@@ -64,6 +66,24 @@ static void insert(struct input *input, unsigned at, struct move move)
     input->moves[at] = move;
 }
 
+static void repick(struct move *move, uint64_t *random)
+{
+    move->pick[below(random, below(random, 4) ? 3 : MOVE_PICKS)] = sometimes(random, 90);
+}
+
+/* A refused call costs far less than the checks after an input, so try many like it at once. */
+static void insert_variants(struct input *input, unsigned at, struct move move, uint64_t *random)
+{
+    for (unsigned left = 1 + below(random, MAX_VARIANTS); left > 0; left--) {
+        struct move variant = move;
+
+        do
+            repick(&variant, random);
+        while (below(random, 2));
+        insert(input, at, variant);
+    }
+}
+
 /* The same operands for another leaf, as when a page is blocked and then removed. */
 static struct move relative(struct move move, uint64_t *random)
 {
@@ -77,26 +97,38 @@ static void change(struct input *input, uint64_t *random)
     struct move *move = &input->moves[at];
     uint8_t *bytes = (uint8_t *)move;
 
-    switch (below(random, 10)) {
+    switch (below(random, 14)) {
     case 0:
-    case 1:
         memmove(move, move + 1, (--input->count - at) * sizeof(*move));
         break;
+    case 1:
+        memmove(input->moves, move, (input->count -= at) * sizeof(*move));
+        break;
     case 2:
-        insert(input, below(random, input->count + 1), *move);
+        input->count = at + 1;
         break;
     case 3:
     case 4:
-        insert(input, below(random, 2) ? input->count : at + 1, relative(*move, random));
+        insert_variants(input, at, *move, random);
         break;
     case 5:
+        repick(move, random);
+        break;
+    case 6:
+        insert(input, below(random, input->count + 1), *move);
+        break;
+    case 7:
+    case 8:
+        insert(input, below(random, 2) ? input->count : at + 1, relative(*move, random));
+        break;
+    case 9:
         if (LLVMFuzzerMutate)
             LLVMFuzzerMutate((uint8_t *)&move->value, sizeof(move->value), sizeof(move->value));
         break;
-    case 6:
+    case 10:
         move->condition = sometimes(random, 90);
         break;
-    case 7:
+    case 11:
         move->flip_operand = below(random, 6);
         move->flip_bit = below(random, 256);
         break;
@@ -114,6 +146,8 @@ size_t LLVMFuzzerCustomMutator(uint8_t *data, size_t size, size_t max_size, unsi
     input_decode(&input, data, size);
     if (choice < 6)
         input.scene = below(&random, 256);
+    else if (choice < 20)
+        insert_variants(&input, input.count, invent(&random), &random);
     else if (choice < 40 || input.count == 0)
         insert(&input, below(&random, 2 * input.count + 1), invent(&random));
     else

@@ -102,11 +102,18 @@ static uint64_t free_page(const struct choice *choice)
 
     if (is_named(choice, "l2_page") && choice->pick % 2 == 0)
         return UINT64_MAX;
-    if (choice->pick < 0xa0)
+    if (choice->pick >= 0x80)
+        return any_page(rig, choice->pick);
+    switch (choice->pick % 16) {
+    case 8 ... 11:
+        return arena_block(choice->pick % ARENA_BLOCKS);
+    case 12 ... 14:
+        return rig->book.last_freed;
+    case 15:
+        return UINT64_MAX;
+    default:
         return large ? rig_new_block(rig) : rig_new_page(rig);
-    if (choice->pick < 0xc0)
-        return choice->pick < 0xb8 ? rig->book.last_freed : UINT64_MAX;
-    return any_page(rig, choice->pick);
+    }
 }
 
 static uint64_t mmio_page(uint8_t pick)
