@@ -94,8 +94,8 @@ static void learn(struct book *book, const struct tdxsim_regs *in, const struct 
         book->bindings[book->binding_count++ % COUNT_OF(book->bindings)] =
             (struct binding){out->rcx, {out->r10, out->r11, out->r12, out->r13}};
         break;
-    case TDXSIM_TDH_MEM_PAGE_REMOVE:
     case TDXSIM_TDH_MEM_PAGE_RELOCATE:
+    case TDXSIM_TDH_MEM_PAGE_REMOVE:
     case TDXSIM_TDH_MEM_SEPT_REMOVE:
         book->last_freed = out->rcx & EPT_ADDRESS;
         break;
@@ -165,6 +165,7 @@ enum tdxsim_result rig_do(struct rig *rig, struct deed *deed)
 
     rig->calls_left -= rig->calls_left > 0;
     rig->book.imported |= !deed->insn && deed->regs.rax == TDXSIM_TDH_IMPORT_MEM;
+    rig->book.relocated |= !deed->insn && deed->regs.rax == TDXSIM_TDH_MEM_PAGE_RELOCATE;
     if (deed->hold && rig->held.lp == NO_LP)
         return hold(rig, deed);
 

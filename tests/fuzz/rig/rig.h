@@ -45,6 +45,7 @@ struct book {
     bool stillborn; /* The import of a TD's immutable state failed. */
     bool disclosed; /* A guest or its migration TD gave secrets away. */
     bool reloaded;  /* The TDMRs are not ours. */
+    bool relocated; /* It called TDH.MEM.PAGE.RELOCATE. */
     bool imported;  /* It called TDH.IMPORT.MEM. */
 };
 
