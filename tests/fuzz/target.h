@@ -4,6 +4,7 @@
 
 #include <tdxsim/base.h>
 
+int LLVMFuzzerInitialize(int *argc, char ***argv); /* Optional, and only an engine calls it. */
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 /* Prints what is wrong and aborts, which is how a fuzzer learns of it. */

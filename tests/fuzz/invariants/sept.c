@@ -42,7 +42,9 @@ static void check_leaf(struct walk *walk, const struct slot *slot)
         REQUIRE_OF(walk, slot, septe_is_readable(l1) || !(entry & SEPTE_RWX),
                    "a VM can reach a page that is pending or blocked");
         /* Like Intel's module, TDH.MEM.PAGE.RELOCATE lifts a block of writes from the aliases. */
-        REQUIRE_OF(walk, slot, septe_is_writable(l1) || !(entry & EPT_WRITE) || (vm && walk->census->rig->book.relocated),
+        REQUIRE_OF(walk, slot,
+                   septe_is_writable(l1) || !(entry & EPT_WRITE) ||
+                       (vm && walk->census->rig->book.relocated),
                    "a VM can write to a page that is blocked for writing");
     }
 }

@@ -42,6 +42,14 @@ static struct rig *set_stage(const struct scene *scene, unsigned index)
     return rig;
 }
 
+void play_prepare(const struct game *game)
+{
+    for (unsigned i = 0; i < game->scene_count && !getenv("TDXSIM_TRACE"); i++) {
+        set_stage(&game->scenes[i], i);
+        set_stage(&game->scenes[i], i | CONTENDED);
+    }
+}
+
 static const struct repertoire *row_of(const struct game *game, const struct move *move)
 {
     const struct repertoire *row = game->moves;

@@ -5,7 +5,7 @@
 #include "fuzz/rig/move.h"
 #include "fuzz/rig/rig.h"
 
-/* A state that inputs start from. It is built once, when an input first asks for it. */
+/* A state that inputs start from. It is built once. */
 struct scene {
     void (*build)(struct rig *rig, unsigned variant);
     unsigned variant;
@@ -26,6 +26,12 @@ struct game {
     void (*begin)(struct rig *rig, unsigned variant);
     void (*end)(struct rig *rig);
 };
+
+/*
+ * Builds every scene ahead, so that no input gets the credit for that code and a fork server does
+ * not repeat it. It does nothing if a trace is to be recorded.
+ */
+void play_prepare(const struct game *game);
 
 void play(const struct game *game, const uint8_t *data, size_t size);
 

@@ -22,8 +22,18 @@ static const struct repertoire moves[] = {
     {16, move_disturb}, {2, move_store},        {8, NULL},
 };
 
+static const struct game game = {scenes, COUNT_OF(scenes), moves};
+
+int LLVMFuzzerInitialize(int *argc, char ***argv)
+{
+    (void)argc;
+    (void)argv;
+    play_prepare(&game);
+    return 0;
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    play(&(const struct game){scenes, COUNT_OF(scenes), moves}, data, size);
+    play(&game, data, size);
     return 0;
 }

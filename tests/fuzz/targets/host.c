@@ -27,8 +27,18 @@ static const struct repertoire moves[] = {
     {12, move_disturb},   {20, move_tdcall},  {8, move_access}, {2, move_vm_exit}, {4, NULL},
 };
 
+static const struct game game = {scenes, COUNT_OF(scenes), moves};
+
+int LLVMFuzzerInitialize(int *argc, char ***argv)
+{
+    (void)argc;
+    (void)argv;
+    play_prepare(&game);
+    return 0;
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    play(&(const struct game){scenes, COUNT_OF(scenes), moves}, data, size);
+    play(&game, data, size);
     return 0;
 }

@@ -242,8 +242,18 @@ static const struct repertoire moves[] = {
     {8, move_tdcall},    {4, move_access},   {2, NULL},
 };
 
+static const struct game game = {scenes, COUNT_OF(scenes), moves, begin, end};
+
+int LLVMFuzzerInitialize(int *argc, char ***argv)
+{
+    (void)argc;
+    (void)argv;
+    play_prepare(&game);
+    return 0;
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    play(&(const struct game){scenes, COUNT_OF(scenes), moves, begin, end}, data, size);
+    play(&game, data, size);
     return 0;
 }
