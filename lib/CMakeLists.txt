@@ -63,7 +63,7 @@ set_target_properties(tdxsim_static PROPERTIES EXPORT_NAME static)
 add_library(tdxsim_shared SHARED ${localised})
 add_dependencies(tdxsim_shared tdxsim_static) # Or Make might write that object twice at once.
 target_link_options(tdxsim_shared PRIVATE
-                    LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/tdxsim.map)
+                    LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/tdxsim.map,--no-undefined-version)
 set_target_properties(tdxsim_shared PROPERTIES EXPORT_NAME tdxsim VERSION ${PROJECT_VERSION}
                       SOVERSION 0 LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/tdxsim.map)
 

@@ -28,7 +28,7 @@ enum tdxsim_detail {
 
 /* The strings are static. */
 struct tdxsim_status_info {
-    size_t size; /* Set to sizeof(struct tdxsim_status_info) before the call. */
+    uint32_t size; /* sizeof(struct tdxsim_status_info), set by the caller */
     bool known;
     bool error;
     bool recoverable; /* Of an error: the same call may succeed later. */

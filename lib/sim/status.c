@@ -149,7 +149,7 @@ enum tdxsim_result tdxsim_status_explain(uint64_t status, struct tdxsim_status_i
     if (!info || info->size < sizeof(*info))
         return TDXSIM_E_ARGUMENT;
 
-    size_t size = info->size;
+    uint32_t size = info->size;
     *info = take_apart(status);
     info->size = size;
     return TDXSIM_OK;
