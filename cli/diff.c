@@ -73,7 +73,7 @@ static int summarise(const struct bench *bench, const struct findings *findings,
            coverage.total ? 100.0 * (double)coverage.reached / (double)coverage.total : 0.0);
     if (bench->accidents)
         printf("%" PRIu64
-               " calls were not compared: the image shut down in one of two known accidents.\n",
+               " calls were not compared: whether the image survives them is a matter of chance.\n",
                bench->accidents);
     printf("%" PRIu64 " steps, %" PRIu64 " difference%s\n", bench->tally.steps, findings->count,
            findings->count == 1 ? "" : "s");

@@ -54,8 +54,14 @@ bool pair_met_accident(struct pair *pair, const struct op *op)
 {
     const char *why = tdxsim_why(pair->sim[THEIRS]);
 
-    if (pair->outcome[THEIRS].result != TDXSIM_SHUTDOWN || op->kind != OP_SEAMCALL)
+    if (op->kind != OP_SEAMCALL)
         return false;
+
+    /* A new module may happen to map an interrupted stream where the old one did, and go on. */
+    if (pair->outcome[THEIRS].result != TDXSIM_SHUTDOWN)
+        return pair->outcome[OURS].result == TDXSIM_SHUTDOWN &&
+               (op->regs.r10 & TDXSIM_MIG_RESUME) &&
+               strstr(tdxsim_why(pair->sim[OURS]), "after a module update");
 
     /* After a new page with a bad address, it unmaps a pointer that it has never set. */
     if (op->regs.rax == TDXSIM_TDH_IMPORT_MEM)

@@ -30,8 +30,8 @@ void pair_close(struct pair *pair);
 bool pair_agrees(struct pair *pair, const struct op *op);
 
 /*
- * Whether the image has just shut down over its linear addresses or what was left on its stack. The
- * built-in core has neither. docs/differential-testing.md describes both cases.
+ * Whether one core has just shut down, where for the image that depends on its linear addresses or
+ * on what was left on its stack. docs/differential-testing.md describes both cases.
  */
 bool pair_met_accident(struct pair *pair, const struct op *op);
 
