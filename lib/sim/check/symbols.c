@@ -1,5 +1,5 @@
 /*
- * Source lines and inlined functions come from binutils' addr2line, as they do for the sanitizers.
+ * Source lines and inlined functions come from addr2line, as they do for the sanitizers.
  * Without it, or without debug information, libunwind still names the function.
  */
 #include "sim/check/symbols.h"
@@ -136,7 +136,7 @@ static void share_out(char *output, struct symbol *const *batch, unsigned count)
 static void ask_addr2line(struct symbol *first)
 {
     char numbers[BATCH][sizeof("0x") + 2 * sizeof(uint64_t)];
-    char *words[TOOL_WORDS + BATCH + 1] = {"addr2line", "-afiC", "-e", first->object};
+    char *words[TOOL_WORDS + BATCH + 1] = {"llvm-addr2line", "-afiC", "-e", first->object};
     struct symbol *batch[BATCH];
     unsigned count = 0;
 
@@ -149,7 +149,12 @@ static void ask_addr2line(struct symbol *first)
         batch[count++] = at;
     }
 
+    /* LLVM's comes first, since binutils' misses the functions that clang inlines, in DWARF 5. */
     char *output = output_of(words);
+    if (!output) {
+        words[0] = "addr2line";
+        output = output_of(words);
+    }
     share_out(output, batch, count);
     free(output);
 }
