@@ -115,11 +115,9 @@ void fiber_suspend(struct fiber *fiber)
 /* After a longjmp() out of the fiber, as a failed assertion makes, ASan still believes it runs. */
 static void admit_escape(struct fiber *fiber)
 {
-    /* Nor did it see the end of the frames that led into the fiber, which lay below this one. */
-    size_t unused = (uintptr_t)__builtin_frame_address(0) - (uintptr_t)fiber->resumer.stack;
-
-    if (unused < fiber->resumer.stack_size && __asan_unpoison_memory_region)
-        __asan_unpoison_memory_region(fiber->resumer.stack, unused);
+    /* Nor did it clear the red zones of the frames that led here, as it does for any longjmp(). */
+    if (__asan_unpoison_memory_region)
+        __asan_unpoison_memory_region(fiber->resumer.stack, fiber->resumer.stack_size);
     __sanitizer_start_switch_fiber(&fiber->own.fake_stack, fiber->resumer.stack,
                                    fiber->resumer.stack_size);
     __sanitizer_finish_switch_fiber(fiber->resumer.fake_stack, NULL, NULL);
