@@ -264,6 +264,16 @@ static uint64_t number(const struct choice *choice)
     return pick_number(choice->rig, choice->move, choice->pick);
 }
 
+/* Scenes give their TDs KeyIDs in order. An odd pick is one of those. */
+static uint64_t keyid(const struct choice *choice)
+{
+    const unsigned tds = choice->rig->book.tdrs.count;
+
+    if (choice->pick % 2 && tds)
+        return RIG_MODULE_KEYID + 1 + choice->pick / 2 % tds;
+    return RIG_MODULE_KEYID + (tds + 1 + choice->pick / 2) % (RIG_TD_KEYIDS + 1);
+}
+
 static uint64_t operand_value(const struct choice *choice, enum tdxsim_kind kind)
 {
     struct rig *rig = choice->rig;
@@ -291,7 +301,7 @@ static uint64_t operand_value(const struct choice *choice, enum tdxsim_kind kind
     case TDXSIM_KIND_FIELD_ID:
         return field_id(choice);
     case TDXSIM_KIND_KEYID:
-        return RIG_MODULE_KEYID + (rig->book.tdrs.count + 1 + pick) % (RIG_TD_KEYIDS + 1);
+        return keyid(choice);
     case TDXSIM_KIND_MBMD:
         return TDXSIM_MBMD_BUFFER(buffer_hpa(BUFFER_MBMD), pick < UNUSUAL ? MBMD_BUFFER_SIZE : 8);
     case TDXSIM_KIND_PAGE_LIST:
