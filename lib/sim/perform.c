@@ -20,7 +20,7 @@ void turn_give_way(struct tdxsim *sim, unsigned attempt)
         nanosleep(&(struct timespec){.tv_nsec = 1000000}, NULL);
 }
 
-APART static enum tdxsim_result wait_for(struct tdxsim *sim, unsigned attempt, const char *what)
+static enum tdxsim_result wait_for(struct tdxsim *sim, unsigned attempt, const char *what)
 {
     if (sim->tasks && !tasks_wait(sim))
         return sim_fail(sim, TDXSIM_E_STATE, "deadlock: every task waits, this one for %s", what);
@@ -59,6 +59,16 @@ enum tdxsim_result sim_check_idle(struct tdxsim *sim, const char *what)
     return TDXSIM_OK;
 }
 
+static bool take_if_in_host(struct sim_lp *lp)
+{
+    if (!turn_try(&lp->turn))
+        return false;
+    if (!sim_lp_in_guest(lp))
+        return true;
+    turn_end(&lp->turn);
+    return false;
+}
+
 static enum tdxsim_result take_any_lp(struct tdxsim *sim, unsigned *index)
 {
     for (unsigned attempt = 0;; attempt++) {
@@ -81,7 +91,7 @@ static enum tdxsim_result take_any_lp(struct tdxsim *sim, unsigned *index)
     }
 }
 
-APART FLAT static enum tdxsim_result wait_for_lp(struct tdxsim *sim, unsigned *lp)
+APART static enum tdxsim_result wait_for_lp(struct tdxsim *sim, unsigned *lp)
 {
     if (sim->tasks)
         tasks_point(sim);
@@ -95,6 +105,10 @@ enum tdxsim_result sim_take_lp(struct tdxsim *sim, unsigned *lp)
 {
     if (likely(!sim->tasks && *lp < sim->lp_count && turn_try(&sim->lps[*lp].turn)))
         return TDXSIM_OK;
+    if (*lp == TDXSIM_ANY_LP && !sim->tasks && take_if_in_host(&sim->lps[0])) {
+        *lp = 0;
+        return TDXSIM_OK;
+    }
 
     /* By way of a copy, so that the caller's number can stay in a register. */
     unsigned taken = *lp;

@@ -70,8 +70,10 @@ static enum tdxsim_result extend(struct tdxsim_td *td, uint64_t gpa, uint64_t si
 /* So that the next page arrives while this one is hashed. */
 static void prefetch_page(const struct tdxsim_section *section, uint64_t offset)
 {
-    for (uint64_t at = offset; at < min_u64(offset + PAGE_BYTES, section->data_size);
-         at += LINE_BYTES)
+    if (offset + PAGE_BYTES > section->data_size)
+        return;
+#pragma GCC unroll 8
+    for (uint64_t at = offset; at < offset + PAGE_BYTES; at += LINE_BYTES)
         __builtin_prefetch((const uint8_t *)section->data + at, 0, 2);
 }
 

@@ -7,7 +7,7 @@
 
 #include "bench.h"
 
-#define ROUNDS       60U
+#define ROUNDS       200U
 #define RECORD_BYTES 128U
 #define EXTEND_BYTES 256U
 

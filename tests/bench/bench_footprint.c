@@ -1,11 +1,12 @@
 /* The resident memory of large platforms and of a large TD, and how that TD's cost scales. */
+#include <malloc.h>
 #include <stdio.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "bench.h"
 
-#define ROUNDS  7U
+#define ROUNDS  15U
 #define GPA     (4 * GIB)
 #define TD_SIZE (64 * GIB)
 
@@ -41,6 +42,8 @@ static bool measure_td(const char *name)
     struct bench_work work = {accept_all, boot, shut_down, &whole};
     struct bench_work baseline = {accept_all, boot, shut_down, &tenth};
 
+    /* Or only the larger TD would have to get its memory from the kernel again in each round. */
+    mallopt(M_TRIM_THRESHOLD, GIB);
     bench_compare(&work, &baseline, ROUNDS);
     bool met = bench_report(name, bench_resident(), "MiB", AT_MOST, 128, "peak resident");
     return met & bench_report(name, work.seconds / baseline.seconds, "times", AT_MOST, 11,
