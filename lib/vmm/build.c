@@ -44,9 +44,11 @@ static enum tdxsim_result extend_again(struct tdxsim_td *td, uint64_t gpa, uint6
 
 /*
  * Most of a build's calls are these, so they go the shortest way. Each is set up one call ahead:
- * copying registers just after they were written stalls the real CPU.
+ * copying registers just after they were written stalls the real CPU. Meanwhile as many bytes at
+ * `coming`, unless that is NULL, are fetched into its cache.
  */
-static enum tdxsim_result extend(struct tdxsim_td *td, uint64_t gpa, uint64_t size)
+static enum tdxsim_result extend(struct tdxsim_td *td, uint64_t gpa, uint64_t size,
+                                 const uint8_t *coming)
 {
     struct tdxsim_regs calls[2] = {0};
     unsigned next = 0;
@@ -57,6 +59,8 @@ static enum tdxsim_result extend(struct tdxsim_td *td, uint64_t gpa, uint64_t si
 
         next = !next;
         ask_to_extend(&calls[next], td, at + EXTEND_BYTES);
+        for (unsigned line = 0; coming && line < EXTEND_BYTES; line += LINE_BYTES)
+            __builtin_prefetch(coming + (at - gpa) + line);
 
         enum tdxsim_result result = tdxsim_seamcall(td->vmm->sim, TDXSIM_ANY_LP, call);
         if (unlikely(result != TDXSIM_OK))
@@ -65,16 +69,6 @@ static enum tdxsim_result extend(struct tdxsim_td *td, uint64_t gpa, uint64_t si
             PASS(extend_again(td, at, call->rax));
     }
     return TDXSIM_OK;
-}
-
-/* So that the next page arrives while this one is hashed. */
-static void prefetch_page(const struct tdxsim_section *section, uint64_t offset)
-{
-    if (offset + PAGE_BYTES > section->data_size)
-        return;
-#pragma GCC unroll 8
-    for (uint64_t at = offset; at < offset + PAGE_BYTES; at += LINE_BYTES)
-        __builtin_prefetch((const uint8_t *)section->data + at, 0, 2);
 }
 
 static enum tdxsim_result add_section(struct tdxsim_td *td, const struct tdxsim_section *section,
@@ -87,12 +81,14 @@ static enum tdxsim_result add_section(struct tdxsim_td *td, const struct tdxsim_
 
         PASS(add_page(td, section->gpa + at, size ? (const uint8_t *)section->data + at : NULL,
                       size));
-        prefetch_page(section, at + PAGE_BYTES);
+
+        bool more = at + 2 * PAGE_BYTES <= section->data_size;
         if (measured && order == TDXSIM_ORDER_PAGE)
-            PASS(extend(td, section->gpa + at, PAGE_BYTES));
+            PASS(extend(td, section->gpa + at, PAGE_BYTES,
+                        more ? (const uint8_t *)section->data + at + PAGE_BYTES : NULL));
     }
     if (measured && order == TDXSIM_ORDER_SECTION)
-        PASS(extend(td, section->gpa, section->memory_size));
+        PASS(extend(td, section->gpa, section->memory_size, NULL));
     return TDXSIM_OK;
 }
 
