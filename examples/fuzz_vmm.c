@@ -7,8 +7,8 @@
  *
  * To have libFuzzer draw them instead:
  *
- *     clang -fsanitize=fuzzer,address -DWITH_LIBFUZZER fuzz_vmm.c $(pkg-config --cflags --libs
- * tdxsim)
+ *     clang -fsanitize=fuzzer,address -DWITH_LIBFUZZER fuzz_vmm.c \
+ *         $(pkg-config --cflags --libs tdxsim)
  */
 #include <stdio.h>
 #include <stdlib.h>

@@ -41,7 +41,12 @@ static uint64_t guest_read(uint64_t leaf, uint64_t id)
 static void assert_refused(uint64_t status, uint64_t expected, const char *why)
 {
     assert_status(world.sim, status, expected);
-    assert_contains(tdxsim_why(world.sim), why);
+
+    /* Only the built-in core gives reasons. */
+    struct tdxsim_platform_info info = {.size = sizeof(info)};
+    assert_ok(world.sim, tdxsim_platform_info(world.sim, &info));
+    if (!info.module)
+        assert_contains(tdxsim_why(world.sim), why);
 }
 
 static void enumeration_gives_each_element_that_the_catalog_promises(void **state)
