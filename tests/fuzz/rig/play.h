@@ -35,6 +35,21 @@ void play_prepare(const struct game *game);
 
 void play(const struct game *game, const uint8_t *data, size_t size);
 
+/* The entry points of a target that plays `game`. */
+#define DEFINE_FUZZ_TARGET(game)                                                                   \
+    int LLVMFuzzerInitialize(int *argc, char ***argv)                                              \
+    {                                                                                              \
+        (void)argc;                                                                                \
+        (void)argv;                                                                                \
+        play_prepare(&(game));                                                                     \
+        return 0;                                                                                  \
+    }                                                                                              \
+    int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)                                   \
+    {                                                                                              \
+        play(&(game), data, size);                                                                 \
+        return 0;                                                                                  \
+    }
+
 /* ---- The host's moves ---- */
 
 void move_seamcall(struct rig *rig, const struct move *move);

@@ -29,16 +29,4 @@ static const struct repertoire moves[] = {
 
 static const struct game game = {scenes, COUNT_OF(scenes), moves};
 
-int LLVMFuzzerInitialize(int *argc, char ***argv)
-{
-    (void)argc;
-    (void)argv;
-    play_prepare(&game);
-    return 0;
-}
-
-int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
-{
-    play(&game, data, size);
-    return 0;
-}
+DEFINE_FUZZ_TARGET(game)
