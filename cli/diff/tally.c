@@ -139,7 +139,7 @@ void tally_print_statuses(const struct tally *tally, FILE *out)
                  at++) {
                 if (at->leaf != leaf || at->status == TALLY_DIVERTED)
                     continue;
-                tdxsim_status_format(at->status, text, sizeof(text));
+                tdxsim_status_format_for(leaf, at->status, text, sizeof(text));
                 fprintf(out, "status\t%s\t%s\t%" PRIu64 "\n", leaf->name, text, at->count);
             }
         }

@@ -49,7 +49,7 @@ TDXSIM_API const char *tdxsim_status_name(uint64_t status);
 TDXSIM_API enum tdxsim_result tdxsim_status_explain(uint64_t status,
                                                     struct tdxsim_status_info *info);
 
-/* Room for the text of any status, from either of the next two calls. */
+/* Room for the text of any status, from any of the next three calls. */
 #define TDXSIM_STATUS_TEXT_SIZE 1024
 
 /*
@@ -57,6 +57,13 @@ TDXSIM_API enum tdxsim_result tdxsim_status_explain(uint64_t status,
  * given in hex. Like snprintf(), returns the length of the whole text and writes what fits.
  */
 TDXSIM_API size_t tdxsim_status_format(uint64_t status, char *text, size_t size);
+
+/*
+ * The same, as `leaf` means it. The details of TDX_SUCCESS are an exit reason unless the leaf takes
+ * a GPA list, when they count the entries that failed. `leaf` may be NULL.
+ */
+TDXSIM_API size_t tdxsim_status_format_for(const struct tdxsim_leaf_info *leaf, uint64_t status,
+                                           char *text, size_t size);
 
 /* The same for all that is known of it, in several lines, as `tdxsim explain` prints it. */
 TDXSIM_API size_t tdxsim_status_describe(uint64_t status, char *text, size_t size);

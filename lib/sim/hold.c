@@ -153,7 +153,8 @@ enum tdxsim_result tdxsim_hold(struct tdxsim *sim, unsigned lp, const struct tdx
         &held);
     if (held || result < TDXSIM_OK)
         return result;
-    tdxsim_status_format(out.rax, status, sizeof(status));
+    tdxsim_status_format_for(want.insn ? NULL : tdxsim_leaf_find(TDXSIM_SIDE_HOST, regs->rax),
+                             out.rax, status, sizeof(status));
     return sim_fail(sim, TDXSIM_E_STATE, "the call never won that lock: it ended with %s",
                     result == TDXSIM_OK ? status : tdxsim_result_name(result));
 }

@@ -31,7 +31,7 @@ static bool matches(const struct abi_status *row, uint64_t status)
     if (is_foreign(row))
         return status == row->value;
     if (row->value == TDX_SUCCESS)
-        return TDXSIM_STATUS_CODE(status) == TDX_SUCCESS;
+        return TDXSIM_STATUS_CODE(status & ~TDXSIM_STATUS_FATAL) == TDX_SUCCESS;
     return ((status ^ row->value) & STATUS_IDENTITY) == 0;
 }
 
@@ -203,6 +203,22 @@ size_t tdxsim_status_format(uint64_t status, char *text, size_t size)
     /* Two statuses that differ must not read the same. */
     if (TDXSIM_STATUS_CODE(status) != TDXSIM_STATUS_CODE(find(status)->value))
         add(&to, " [0x%016" PRIX64 "]", status);
+    return to.length;
+}
+
+static bool takes_gpa_list(const struct tdxsim_leaf_info *leaf)
+{
+    return leaf && leaf->inputs[0] && leaf->inputs[0]->kind == TDXSIM_KIND_GPA_LIST;
+}
+
+size_t tdxsim_status_format_for(const struct tdxsim_leaf_info *leaf, uint64_t status, char *text,
+                                size_t size)
+{
+    struct writer to = {text, size};
+
+    if (status == TDX_SUCCESS || TDXSIM_STATUS_CODE(status) != TDX_SUCCESS || !takes_gpa_list(leaf))
+        return tdxsim_status_format(status, text, size);
+    add(&to, "%s (%" PRIu64 " of the entries failed)", tdxsim_status_name(status), status);
     return to.length;
 }
 

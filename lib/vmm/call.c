@@ -39,7 +39,7 @@ enum tdxsim_result vmm_failed(struct tdxsim_vmm *vmm, uint64_t leaf, uint64_t st
     char name[TDXSIM_STATUS_TEXT_SIZE];
 
     /* The format has the number too, in brackets, where the name leaves bits out. */
-    tdxsim_status_format(status, name, sizeof(name));
+    tdxsim_status_format_for(tdxsim_leaf_find(TDXSIM_SIDE_HOST, leaf), status, name, sizeof(name));
 
     char *number = strstr(name, " [0x");
     if (number)

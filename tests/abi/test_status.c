@@ -57,6 +57,30 @@ static void details_are_read_by_the_kind_of_status(void **state)
     assert_reads(0xC0000A1000000203, "TDX_INVALID_PAMT (details 0x203)");
 }
 
+static void success_is_read_by_its_leaf(void **state)
+{
+    const struct tdxsim_leaf_info *leaf;
+    char text[TDXSIM_STATUS_TEXT_SIZE];
+    unsigned lists = 0;
+
+    (void)state;
+    for (size_t i = 0; (leaf = tdxsim_leaf_at(TDXSIM_SIDE_HOST, i)); i++) {
+        bool has_list = false;
+
+        for (size_t j = 0; leaf->inputs[j]; j++)
+            has_list |= leaf->inputs[j]->kind == TDXSIM_KIND_GPA_LIST;
+        lists += has_list;
+        tdxsim_status_format_for(leaf, 2, text, sizeof(text));
+        assert_string_equal(text, has_list ? "TDX_SUCCESS (2 of the entries failed)"
+                                           : "TDX_SUCCESS (exit reason TRIPLE_FAULT)");
+        tdxsim_status_format_for(leaf, 0, text, sizeof(text));
+        assert_string_equal(text, "TDX_SUCCESS");
+    }
+    assert_int_equal(lists, 4);
+    assert_reads(TDXSIM_STATUS_FATAL, "TDX_SUCCESS [0x2000000000000000]");
+    assert_true(explain(TDXSIM_STATUS_FATAL).fatal && !explain(TDXSIM_STATUS_FATAL).error);
+}
+
 static void a_status_made_fatal_keeps_its_name(void **state)
 {
     (void)state;
@@ -158,6 +182,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_error_has_a_class_an_operand_and_a_cause),
         cmocka_unit_test(details_are_read_by_the_kind_of_status),
+        cmocka_unit_test(success_is_read_by_its_leaf),
         cmocka_unit_test(a_status_made_fatal_keeps_its_name),
         cmocka_unit_test(the_loaders_statuses_and_linuxs_match_whole),
         cmocka_unit_test(every_status_is_found_by_value_and_by_name),

@@ -87,7 +87,7 @@ void show_outputs(struct prose *prose, const struct tdxsim_leaf_info *leaf,
 {
     char status[TDXSIM_STATUS_TEXT_SIZE];
 
-    tdxsim_status_format(regs->rax, status, sizeof(status));
+    tdxsim_status_format_for(leaf, regs->rax, status, sizeof(status));
     prose_add(prose, "%s%s", gap(prose), status);
     for (size_t i = 0; leaf && leaf->outputs[i]; i++) {
         uint64_t value = regs->gpr[leaf->outputs[i]->reg];

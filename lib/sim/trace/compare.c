@@ -33,16 +33,23 @@ static void compare_number(const char *name, uint64_t expected, uint64_t actual,
                   actual);
 }
 
-static void compare_regs(const struct tdxsim_regs *expected, const struct tdxsim_regs *actual,
-                         bool rax_is_status, struct prose *report)
+static void add_status(struct prose *report, const char *label, const struct trace_step *call,
+                       uint64_t status)
 {
-    char names[2][TDXSIM_STATUS_TEXT_SIZE];
+    const struct tdxsim_leaf_info *leaf =
+        call->action.op == ACTION_STEP ? NULL : tdxsim_leaf_find(TDXSIM_SIDE_HOST, call->regs.rax);
+    char text[TDXSIM_STATUS_TEXT_SIZE];
 
+    tdxsim_status_format_for(leaf, status, text, sizeof(text));
+    prose_add(report, "%s 0x%" PRIx64 " %s", label, status, text);
+}
+
+static void compare_regs(const struct trace_step *call, const struct tdxsim_regs *expected,
+                         const struct tdxsim_regs *actual, bool rax_is_status, struct prose *report)
+{
     if (rax_is_status && expected->rax != actual->rax) {
-        tdxsim_status_format(expected->rax, names[0], sizeof(names[0]));
-        tdxsim_status_format(actual->rax, names[1], sizeof(names[1]));
-        prose_add(report, "\n  rax: expected 0x%" PRIx64 " %s, actual 0x%" PRIx64 " %s",
-                  expected->rax, names[0], actual->rax, names[1]);
+        add_status(report, "\n  rax: expected", call, expected->rax);
+        add_status(report, ", actual", call, actual->rax);
     }
     for (unsigned i = rax_is_status; i < COUNT_OF(actual->gpr); i++) {
         if (i != RSP_INDEX)
@@ -103,16 +110,12 @@ static bool ends_so(const struct expectation *expected, const struct outcome *ou
     }
 }
 
-static void report_ending(const struct expectation *expected, const struct outcome *outcome,
-                          struct prose *report)
+static void report_ending(const struct trace_step *call, const struct expectation *expected,
+                          const struct outcome *outcome, struct prose *report)
 {
-    char status[TDXSIM_STATUS_TEXT_SIZE];
-
     prose_add(report, "\n  end: expected %s", trace_ends[expected->end]);
-    if (expected->end == END_HOST) {
-        tdxsim_status_format(expected->regs.rax, status, sizeof(status));
-        prose_add(report, " with rax 0x%" PRIx64 " %s", expected->regs.rax, status);
-    }
+    if (expected->end == END_HOST)
+        add_status(report, " with rax", call, expected->regs.rax);
 
     if (outcome->in_guest) {
         prose_add(report, ", actual guest (%s, event 0x%x, %u VM exits)",
@@ -121,8 +124,7 @@ static void report_ending(const struct expectation *expected, const struct outco
     } else if (outcome->result >= TDXSIM_UD) {
         prose_add(report, ", actual %s", tdxsim_result_name(outcome->result));
     } else {
-        tdxsim_status_format(outcome->regs.rax, status, sizeof(status));
-        prose_add(report, ", actual host with rax 0x%" PRIx64 " %s", outcome->regs.rax, status);
+        add_status(report, ", actual host with rax", call, outcome->regs.rax);
     }
 }
 
@@ -142,13 +144,13 @@ static void compare_call(const struct trace_step *call, const struct expectation
                          const struct outcome *outcome, struct prose *report)
 {
     if (!ends_so(expected, outcome)) {
-        report_ending(expected, outcome, report);
+        report_ending(call, expected, outcome, report);
         return;
     }
     if (expected->end == END_HOST)
-        compare_regs(&expected->regs, &outcome->regs, true, report);
+        compare_regs(call, &expected->regs, &outcome->regs, true, report);
     if (expected->end == END_GUEST) {
-        compare_regs(&expected->regs, &outcome->regs,
+        compare_regs(call, &expected->regs, &outcome->regs,
                      call->insn.op == TDXSIM_OP_TDCALL && outcome->result == TDXSIM_OK, report);
         compare_guest(expected, &outcome->state, report);
     }
