@@ -36,6 +36,8 @@ TDXSIM_API struct tdxsim *tdxsim_vmm_platform(const struct tdxsim_vmm *vmm);
  */
 TDXSIM_API enum tdxsim_result tdxsim_vmm_alloc(struct tdxsim_vmm *vmm, uint64_t size,
                                                uint64_t *hpa);
+
+/* Clears and takes back any whole pages of that memory, and refuses all other memory. */
 TDXSIM_API enum tdxsim_result tdxsim_vmm_free(struct tdxsim_vmm *vmm, uint64_t hpa, uint64_t size);
 
 /*

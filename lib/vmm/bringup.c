@@ -39,7 +39,7 @@ static enum tdxsim_result enter_vmx_operation(struct tdxsim_vmm *vmm, unsigned l
     PASS(vmm_expect(vmm, tdxsim_rdmsr(vmm->sim, lp, MSR_VMX_BASIC, &basic), "RDMSR"));
 
     uint32_t revision = field_get(basic, BITS(30, 0));
-    PASS(tdxsim_vmm_alloc(vmm, PAGE_BYTES, &region));
+    PASS(vmm_alloc(vmm, PAGE_BYTES, &region));
     PASS(vmm_write(vmm, region, &revision, sizeof(revision)));
     return vmm_expect(vmm, tdxsim_vmxon(vmm->sim, lp, region), "VMXON");
 }
@@ -62,11 +62,11 @@ enum tdxsim_result vmm_enumerate(struct tdxsim_vmm *vmm)
 {
     uint64_t page;
 
-    PASS(tdxsim_vmm_alloc(vmm, PAGE_BYTES, &page));
+    PASS(vmm_alloc(vmm, PAGE_BYTES, &page));
     PASS(VMM_CALL(vmm, .rax = TDXSIM_TDH_SYS_INFO, .rcx = page, .rdx = sizeof(vmm->module),
                   .r8 = page + sizeof(vmm->module), .r9 = TDXSIM_MAX_CMRS));
     PASS(vmm_read(vmm, page, &vmm->module, sizeof(vmm->module)));
-    return tdxsim_vmm_free(vmm, page, PAGE_BYTES);
+    return vmm_free(vmm, page, PAGE_BYTES);
 }
 
 static enum tdxsim_result configure(struct tdxsim_vmm *vmm, const struct tdmr_plan *plan)
@@ -74,7 +74,7 @@ static enum tdxsim_result configure(struct tdxsim_vmm *vmm, const struct tdmr_pl
     uint64_t size = (plan->count + 1) * TDXSIM_TDMR_INFO_ALIGN;
     uint64_t pointers;
 
-    PASS(tdxsim_vmm_alloc(vmm, size, &pointers));
+    PASS(vmm_alloc(vmm, size, &pointers));
     for (unsigned i = 0; i < plan->count; i++) {
         uint64_t info = pointers + (i + 1) * TDXSIM_TDMR_INFO_ALIGN;
 
@@ -83,7 +83,7 @@ static enum tdxsim_result configure(struct tdxsim_vmm *vmm, const struct tdmr_pl
     }
     PASS(VMM_CALL(vmm, .rax = TDXSIM_TDH_SYS_CONFIG, .rcx = pointers, .rdx = plan->count,
                   .r8 = vmm->module_keyid));
-    PASS(tdxsim_vmm_free(vmm, pointers, size));
+    PASS(vmm_free(vmm, pointers, size));
 
     /* No dirty line of KeyID 0 may land on a PAMT later. */
     for (unsigned lp = 0; lp < vmm->platform.lp_count; lp++)
@@ -150,6 +150,7 @@ void tdxsim_vmm_destroy(struct tdxsim_vmm *vmm)
         vmm_td_free(td);
     }
     extents_clear(&vmm->pool);
+    extents_clear(&vmm->lent);
     extents_clear(&vmm->keyids);
     free(vmm);
 }

@@ -81,7 +81,7 @@ static enum tdxsim_result tear_down(struct tdxsim_td *td)
     PASS(release_all(td, &td->given));
     PASS(release_all(td, &td->kept));
     if (td->tdr)
-        PASS(tdxsim_vmm_free(td->vmm, td->tdr, PAGE_BYTES));
+        PASS(vmm_free(td->vmm, td->tdr, PAGE_BYTES));
     td->tdr = 0;
     return td->keyid ? vmm_return_keyid(td->vmm, td->keyid) : TDXSIM_OK;
 }

@@ -55,6 +55,14 @@ bool extents_overlap(const struct extents *set, uint64_t base, uint64_t size)
     return at < set->count && set->ranges[at].base < base + size;
 }
 
+bool extents_contain(const struct extents *set, uint64_t base, uint64_t size)
+{
+    size_t at = first_past(set, base);
+
+    return at < set->count && set->ranges[at].base <= base &&
+           size <= end_of(&set->ranges[at]) - base;
+}
+
 bool extents_add(struct extents *set, uint64_t base, uint64_t size)
 {
     size_t first = first_past(set, base);

@@ -11,6 +11,7 @@ struct extents {
 };
 
 bool extents_overlap(const struct extents *set, uint64_t base, uint64_t size);
+bool extents_contain(const struct extents *set, uint64_t base, uint64_t size);
 
 /* These two return false only when the process is out of memory, and then change nothing. */
 bool extents_add(struct extents *set, uint64_t base, uint64_t size); /* None of it is in the set. */

@@ -32,6 +32,7 @@ struct tdxsim_vmm {
 
     struct turn turn; /* Guards the rest. No SEAMCALL is made under it. */
     struct extents pool;
+    struct extents lent; /* What the user has from tdxsim_vmm_alloc(). */
     struct extents keyids;
     struct tdxsim_td *tds;
     struct tdxsim_migration *migrations;
@@ -76,6 +77,10 @@ enum tdxsim_result vmm_enumerate(struct tdxsim_vmm *vmm);
 
 /* Takes a migration off the list, and frees its records alone. */
 void vmm_migration_forget(struct tdxsim_migration *m);
+
+/* As tdxsim_vmm_alloc() and tdxsim_vmm_free(), for memory that is not the user's to free. */
+enum tdxsim_result vmm_alloc(struct tdxsim_vmm *vmm, uint64_t size, uint64_t *hpa);
+enum tdxsim_result vmm_free(struct tdxsim_vmm *vmm, uint64_t hpa, uint64_t size);
 
 enum tdxsim_result vmm_take_keyid(struct tdxsim_vmm *vmm, unsigned *keyid);
 enum tdxsim_result vmm_return_keyid(struct tdxsim_vmm *vmm, unsigned keyid);

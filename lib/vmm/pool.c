@@ -25,8 +25,8 @@ static enum tdxsim_result take(struct tdxsim_vmm *vmm, struct extents *set, uint
     return result;
 }
 
-static enum tdxsim_result put_back(struct tdxsim_vmm *vmm, struct extents *set, uint64_t base,
-                                   uint64_t size)
+static enum tdxsim_result put(struct tdxsim_vmm *vmm, struct extents *set, uint64_t base,
+                              uint64_t size)
 {
     enum tdxsim_result result = TDXSIM_OK;
 
@@ -39,9 +39,8 @@ static enum tdxsim_result put_back(struct tdxsim_vmm *vmm, struct extents *set, 
     return result;
 }
 
-enum tdxsim_result tdxsim_vmm_alloc(struct tdxsim_vmm *vmm, uint64_t size, uint64_t *hpa)
+enum tdxsim_result vmm_alloc(struct tdxsim_vmm *vmm, uint64_t size, uint64_t *hpa)
 {
-    NEED(tdxsim_vmm_platform(vmm), vmm && hpa);
     if (size == 0 || size > BIT(52))
         return sim_fail(vmm->sim, TDXSIM_E_ARGUMENT, "cannot allocate %" PRIu64 " bytes", size);
 
@@ -55,36 +54,50 @@ enum tdxsim_result tdxsim_vmm_alloc(struct tdxsim_vmm *vmm, uint64_t size, uint6
     return result;
 }
 
-static bool is_convertible(const struct tdxsim_vmm *vmm, uint64_t hpa, uint64_t size)
+enum tdxsim_result vmm_free(struct tdxsim_vmm *vmm, uint64_t hpa, uint64_t size)
 {
-    for (unsigned i = 0; i < vmm->platform.cmr_count; i++) {
-        const struct tdxsim_range *cmr = &vmm->platform.cmrs[i];
-        uint64_t offset = hpa - cmr->base;
+    /* MOVDIR64B, unlike a store, also clears the owner bits and poison that a TD left. */
+    size = align_up(size, PAGE_BYTES);
+    PASS(vmm_expect(vmm, tdxsim_clear(vmm->sim, TDXSIM_ANY_LP, hpa, size), "MOVDIR64B"));
+    PASS(vmm_expect(vmm, tdxsim_clflush(vmm->sim, TDXSIM_ANY_LP, hpa, size), "CLFLUSH"));
+    return put(vmm, &vmm->pool, hpa, size);
+}
 
-        if (offset >= cmr->size)
-            continue;
-        if (size <= cmr->size - offset)
-            return true;
-        /* The next CMR may start where this one ends. */
-        size -= cmr->size - offset;
-        hpa = cmr->base + cmr->size;
-    }
-    return false;
+enum tdxsim_result tdxsim_vmm_alloc(struct tdxsim_vmm *vmm, uint64_t size, uint64_t *hpa)
+{
+    NEED(tdxsim_vmm_platform(vmm), vmm && hpa);
+    PASS(vmm_alloc(vmm, size, hpa));
+
+    enum tdxsim_result result = put(vmm, &vmm->lent, *hpa, align_up(size, PAGE_BYTES));
+    if (result != TDXSIM_OK)
+        PASS(vmm_free(vmm, *hpa, size));
+    return result;
+}
+
+static enum tdxsim_result end_loan(struct tdxsim_vmm *vmm, uint64_t hpa, uint64_t size)
+{
+    if (size && is_aligned(hpa, PAGE_BYTES) && extents_contain(&vmm->lent, hpa, size))
+        return extents_remove(&vmm->lent, hpa, align_up(size, PAGE_BYTES))
+                   ? TDXSIM_OK
+                   : sim_out_of_memory(vmm->sim);
+    return sim_fail(vmm->sim, TDXSIM_E_ARGUMENT,
+                    "0x%" PRIx64 " bytes at 0x%" PRIx64 " did not come from tdxsim_vmm_alloc()%s",
+                    size, hpa, extents_contain(&vmm->pool, hpa, 1) ? ", or are freed twice" : "");
 }
 
 enum tdxsim_result tdxsim_vmm_free(struct tdxsim_vmm *vmm, uint64_t hpa, uint64_t size)
 {
     NEED(NULL, vmm);
-    if (size == 0 || !is_aligned(hpa, PAGE_BYTES) || !is_convertible(vmm, hpa, size))
-        return sim_fail(vmm->sim, TDXSIM_E_ARGUMENT,
-                        "0x%" PRIx64 " bytes at 0x%" PRIx64 " did not come from tdxsim_vmm_alloc()",
-                        size, hpa);
+    PASS(turn_take(vmm->sim, &vmm->turn, "the host's pool"));
 
-    /* MOVDIR64B, unlike a store, also clears the owner bits and poison that a TD left. */
-    size = align_up(size, PAGE_BYTES);
-    PASS(vmm_expect(vmm, tdxsim_clear(vmm->sim, TDXSIM_ANY_LP, hpa, size), "MOVDIR64B"));
-    PASS(vmm_expect(vmm, tdxsim_clflush(vmm->sim, TDXSIM_ANY_LP, hpa, size), "CLFLUSH"));
-    return put_back(vmm, &vmm->pool, hpa, size);
+    enum tdxsim_result result = end_loan(vmm, hpa, size);
+    turn_end(&vmm->turn);
+    PASS(result);
+
+    result = vmm_free(vmm, hpa, size);
+    if (result != TDXSIM_OK) /* As when no LP is in the host. The caller can try again. */
+        PASS(put(vmm, &vmm->lent, hpa, align_up(size, PAGE_BYTES)));
+    return result;
 }
 
 enum tdxsim_result vmm_take_keyid(struct tdxsim_vmm *vmm, unsigned *keyid)
@@ -101,5 +114,5 @@ enum tdxsim_result vmm_take_keyid(struct tdxsim_vmm *vmm, unsigned *keyid)
 
 enum tdxsim_result vmm_return_keyid(struct tdxsim_vmm *vmm, unsigned keyid)
 {
-    return put_back(vmm, &vmm->keyids, keyid, 1);
+    return put(vmm, &vmm->keyids, keyid, 1);
 }

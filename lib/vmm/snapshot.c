@@ -20,7 +20,7 @@ struct saved_host {
     bool usable; /* A migration has a peer and a stream, which no restore could take back. */
     struct tdxsim_tdsysinfo module;
     bool handed_off;
-    struct extents pool, keyids;
+    struct extents pool, lent, keyids;
     size_t td_count;
     struct saved_td tds[];
 };
@@ -122,6 +122,7 @@ static void discard(struct watcher *watcher, void *state)
             vmm_td_free(td->handle);
     }
     extents_clear(&saved->pool);
+    extents_clear(&saved->lent);
     extents_clear(&saved->keyids);
     free(saved);
 }
@@ -145,8 +146,9 @@ static void *save(struct watcher *watcher)
         return saved;
     saved->module = vmm->module;
     saved->handed_off = vmm->handed_off;
-    saved->usable =
-        copy_extents(&saved->pool, &vmm->pool) && copy_extents(&saved->keyids, &vmm->keyids);
+    saved->usable = copy_extents(&saved->pool, &vmm->pool) &&
+                    copy_extents(&saved->lent, &vmm->lent) &&
+                    copy_extents(&saved->keyids, &vmm->keyids);
     for (struct tdxsim_td *td = vmm->tds; saved->usable && exists(td); td = td->next) {
         struct saved_td *copy = &saved->tds[saved->td_count++];
 
@@ -200,8 +202,9 @@ static enum tdxsim_result restore(struct watcher *watcher, const void *state)
     vmm->handed_off = saved->handed_off;
     relist(vmm, saved);
 
-    bool copied =
-        copy_extents(&vmm->pool, &saved->pool) && copy_extents(&vmm->keyids, &saved->keyids);
+    bool copied = copy_extents(&vmm->pool, &saved->pool) &&
+                  copy_extents(&vmm->lent, &saved->lent) &&
+                  copy_extents(&vmm->keyids, &saved->keyids);
     for (size_t i = 0; copied && i < saved->td_count; i++)
         copied = copy_td(saved->tds[i].handle, &saved->tds[i].records);
     return copied ? TDXSIM_OK : sim_out_of_memory(vmm->sim);

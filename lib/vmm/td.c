@@ -21,7 +21,7 @@ enum tdxsim_result vmm_td_alloc_at_home(struct tdxsim_td *td, uint64_t size, uin
         taken = extents_take_above(&vmm->pool, vmm->platform.cmrs[home].base, size, hpa);
         turn_end(&vmm->turn);
     }
-    return taken ? TDXSIM_OK : tdxsim_vmm_alloc(vmm, size, hpa);
+    return taken ? TDXSIM_OK : vmm_alloc(vmm, size, hpa);
 }
 
 enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint64_t size,
@@ -30,7 +30,7 @@ enum tdxsim_result vmm_td_alloc(struct tdxsim_td *td, struct extents *set, uint6
     PASS(vmm_td_alloc_at_home(td, size, hpa));
     if (extents_add(set, *hpa, align_up(size, PAGE_BYTES)))
         return TDXSIM_OK;
-    PASS(tdxsim_vmm_free(td->vmm, *hpa, size));
+    PASS(vmm_free(td->vmm, *hpa, size));
     return sim_out_of_memory(td->vmm->sim);
 }
 
@@ -40,7 +40,7 @@ enum tdxsim_result vmm_td_release(struct tdxsim_td *td, struct extents *set, uin
     td->stamp = ++td->vmm->last_stamp;
     if (!extents_remove(set, hpa, size))
         return sim_out_of_memory(td->vmm->sim);
-    return tdxsim_vmm_free(td->vmm, hpa, size);
+    return vmm_free(td->vmm, hpa, size);
 }
 
 void vmm_td_empty(struct tdxsim_td *td)

@@ -144,9 +144,9 @@ enum tdxsim_result tdxsim_vmm_update(struct tdxsim_vmm *vmm, const struct tdxsim
     PASS(check_no_guest_runs(vmm));
 
     uint64_t size = (2 + package->page_count) * PAGE_BYTES;
-    PASS(tdxsim_vmm_alloc(vmm, size, &update.buffer));
+    PASS(vmm_alloc(vmm, size, &update.buffer));
 
     enum tdxsim_result result = replace_module(&update);
-    enum tdxsim_result freed = tdxsim_vmm_free(vmm, update.buffer, size);
+    enum tdxsim_result freed = vmm_free(vmm, update.buffer, size);
     return result == TDXSIM_OK ? freed : result;
 }

@@ -124,6 +124,36 @@ static void test_the_pool_gives_aligned_zeroed_memory_and_checks_what_comes_back
     world_destroy(&world);
 }
 
+static void test_the_pool_takes_back_only_what_it_lent(void **state)
+{
+    struct world world = world_boot(NULL);
+    struct tdxsim *sim = world.sim;
+    struct tdxsim_snapshot *before;
+    struct tdxsim_td *td;
+    uint64_t lent, given;
+
+    (void)state;
+    assert_ok(sim, tdxsim_vmm_alloc(world.vmm, 3 * PAGE, &lent));
+    assert_ok(sim, tdxsim_td_create(world.vmm, NULL, &td));
+    assert_ok(sim, tdxsim_td_alloc(td, PAGE, &given));
+    assert_ok(sim, tdxsim_snapshot_take(sim, &before));
+
+    const struct tdxsim_range others[] = {
+        {tdxsim_td_tdr(td), PAGE}, {given, PAGE}, {lent, 4 * PAGE}};
+    for (size_t i = 0; i < sizeof(others) / sizeof(*others); i++)
+        assert_refused(sim, tdxsim_vmm_free(world.vmm, others[i].base, others[i].size),
+                       TDXSIM_E_ARGUMENT, "did not come");
+    assert_ok(sim, tdxsim_vmm_free(world.vmm, lent + PAGE, PAGE));
+    assert_refused(sim, tdxsim_vmm_free(world.vmm, lent, 3 * PAGE), TDXSIM_E_ARGUMENT,
+                   "did not come");
+    assert_ok(sim, tdxsim_td_finalize(td));
+
+    assert_ok(sim, tdxsim_snapshot_restore(sim, before));
+    assert_ok(sim, tdxsim_vmm_free(world.vmm, lent, 3 * PAGE));
+    assert_ok(sim, tdxsim_td_destroy(td));
+    world_destroy(&world);
+}
+
 static void test_a_call_is_retried_only_while_that_can_help(void **state)
 {
     struct world world = world_boot(NULL);
@@ -431,6 +461,7 @@ int main(void)
         cmocka_unit_test(test_bring_up_enters_vmx_operation_where_it_must),
         cmocka_unit_test(test_a_bring_up_that_fails_says_why),
         cmocka_unit_test(test_the_pool_gives_aligned_zeroed_memory_and_checks_what_comes_back),
+        cmocka_unit_test(test_the_pool_takes_back_only_what_it_lent),
         cmocka_unit_test(test_a_call_is_retried_only_while_that_can_help),
         cmocka_unit_test(test_a_creation_that_fails_gives_everything_back),
         cmocka_unit_test(test_the_configuration_reaches_the_td),

@@ -60,7 +60,7 @@ static enum tdxsim_result set_up(struct tdxsim_migration *m)
     turn_end(&vmm->turn);
 
     PASS(migtd_open(&m->keys, m->config.migtd));
-    PASS(tdxsim_vmm_alloc(vmm, AREA_PAGES * PAGE_BYTES, &m->area));
+    PASS(vmm_alloc(vmm, AREA_PAGES * PAGE_BYTES, &m->area));
     return m->td ? migration_in_turn(m, join_td) : TDXSIM_OK;
 }
 
@@ -82,7 +82,7 @@ enum tdxsim_result migration_dismantle(struct tdxsim_migration *m)
 
     PASS(migration_in_turn(m, leave_td));
     if (m->area)
-        PASS(tdxsim_vmm_free(vmm, m->area, AREA_PAGES * PAGE_BYTES));
+        PASS(vmm_free(vmm, m->area, AREA_PAGES * PAGE_BYTES));
     m->area = 0;
     PASS(turn_take(vmm->sim, &vmm->turn, "the host's pool"));
     migtd_close(&m->keys);
