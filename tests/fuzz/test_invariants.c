@@ -97,11 +97,19 @@ static void assign_a_page_inside_a_large_one(void)
     forge(pamt_entry_of(arena_block(1)) + offsetof(struct pamt_entry, type), PT_TDR);
 }
 
+static void assign_a_page_inside_a_giant(void)
+{
+    rig_create(&rig, 0, false);
+    scene_running(&rig, TD_PLAIN | WITH_GIANT);
+    forge(pamt_entry_of(GIANT_END - PAGE_BYTES) + offsetof(struct pamt_entry, type), PT_TDR);
+}
+
 static void ownership_is_checked(void **state)
 {
     (void)state;
     expect_finding(free_a_mapped_page, "the PAMT disagrees");
     expect_finding(assign_a_page_inside_a_large_one, "holds 1 pages of others");
+    expect_finding(assign_a_page_inside_a_giant, "the 1 GiB page holds 1 pages of others");
 }
 
 static void miscount_children(void)

@@ -1,5 +1,7 @@
 #include "fuzz/invariants/census.h"
 
+#include <string.h>
+
 #include "mktme/mktme.h"
 #include "module/pamt_tree.h"
 #include "seam/state.h"
@@ -55,13 +57,17 @@ static bool note(struct census *census, const struct pamt_entry *entry, uint64_t
 /* Returns how many of a block's 4 KiB pages are in use. */
 static unsigned note_small_pages(struct census *census, uint64_t block, const uint64_t halves[2])
 {
+    static const uint8_t never_used[PAGE_BYTES];
     struct pamt_entry entries[PAMT_ENTRIES_PER_PAGE];
     unsigned used = 0;
 
     for (unsigned half = 0; half < PAMT_PAIR; half++) {
         peek(census->rig, halves[half] | census->module_key, entries, sizeof(entries), "the PAMT");
-        for (unsigned i = 0; i < PAMT_ENTRIES_PER_PAGE; i++, block += PAGE_BYTES)
-            used += note(census, &entries[i], block, PAGE_4K);
+        if (memcmp((const uint8_t *)entries, never_used, PAGE_BYTES) == 0)
+            continue;
+        for (unsigned i = 0; i < PAMT_ENTRIES_PER_PAGE; i++)
+            used += note(census, &entries[i],
+                         block + (half * PAMT_ENTRIES_PER_PAGE + i) * PAGE_BYTES, PAGE_4K);
     }
     return used;
 }
@@ -83,27 +89,29 @@ static struct owned_page *find(struct census *census, uint64_t hpa)
 /* The pages that a dynamic PAMT has borrowed are those in its bitmap, and are nobody else's. */
 static void check_pairs(struct census *census)
 {
-    struct pamt_entry nodes[TDMR_BYTES / (2 * MIB)];
-    uint64_t bitmap[ARENA_PAGES / 64];
+    static struct pamt_entry nodes[TDMR_BYTES / (2 * MIB)];
+    static uint64_t bitmap[TDMR_BYTES / PAGE_BYTES / 64];
 
     peek(census->rig, PAMT_2M | census->module_key, nodes, sizeof(nodes), "the PAMT");
-    peek(census->rig, (PAMT_4K + (ARENA - TDMR_BASE) / PAGE_BYTES / 8) | census->module_key, bitmap,
-         sizeof(bitmap), "the PAMT's bitmap");
+    peek(census->rig, PAMT_4K | census->module_key, bitmap, sizeof(bitmap), "the PAMT's bitmap");
 
     for (const struct pamt_entry *node = nodes; node < nodes + COUNT_OF(nodes); node++) {
         for (unsigned half = 0; pamt_type(node) == PT_PAMT && half < PAMT_PAIR; half++) {
             uint64_t hpa = pamt_node_page(node, half);
-            uint64_t index = (hpa - ARENA) / PAGE_BYTES;
+            uint64_t index = (hpa - TDMR_BASE) / PAGE_BYTES;
 
-            REQUIRE(index < ARENA_PAGES && (bitmap[index / 64] & BIT(index % 64)) &&
+            REQUIRE(rig_is_usable(census->rig, hpa) && (bitmap[index / 64] & BIT(index % 64)) &&
                         !find(census, hpa),
                     "page %#" PRIx64 " serves as PAMT, and is free or has a second owner", hpa);
             bitmap[index / 64] &= ~BIT(index % 64);
         }
     }
-    for (unsigned word = 0; word < COUNT_OF(bitmap); word++)
-        REQUIRE(!bitmap[word], "a page after %#" PRIx64 " is marked as PAMT, but is in no pair",
-                arena_page(word * 64));
+    for (uint64_t word = 0; word < COUNT_OF(bitmap); word++) {
+        uint64_t hpa = TDMR_BASE + word * 64 * PAGE_BYTES;
+
+        REQUIRE(!bitmap[word] || !rig_is_usable(census->rig, hpa),
+                "a page after %#" PRIx64 " is marked as PAMT, but is in no pair", hpa);
+    }
 }
 
 static void note_block(struct census *census, const struct module_global *global, uint64_t block)
@@ -133,10 +141,30 @@ static void note_block(struct census *census, const struct module_global *global
     }
 }
 
+/* Returns whether the GiB is one page. */
+static bool note_root(struct census *census, uint64_t hpa)
+{
+    struct pamt_entry root;
+
+    peek(census->rig, (PAMT_1G + (hpa - TDMR_BASE) / GIB * sizeof(root)) | census->module_key,
+         &root, sizeof(root), "the PAMT");
+    return note(census, &root, hpa, PAGE_1G);
+}
+
+static void note_giant(struct census *census, const struct module_global *global)
+{
+    const bool whole = note_root(census, GIANT);
+    const unsigned count = census->count;
+
+    for (uint64_t block = GIANT; block < GIANT_END; block += level_bytes(PAGE_2M))
+        note_block(census, global, block);
+    REQUIRE(!whole || census->count == count, "the 1 GiB page holds %u pages of others",
+            census->count - count);
+}
+
 void census_take(struct census *census, const struct rig *rig)
 {
     struct module_global global;
-    struct pamt_entry root;
 
     peek_global(rig, GLOBAL_PAGE_MAIN, &global, sizeof(global));
     require_unlocked(&global.global_lock, "global", 0);
@@ -145,8 +173,9 @@ void census_take(struct census *census, const struct rig *rig)
     census->module_key = global.hkid_bits;
     census->count = 0;
 
-    peek(rig, PAMT_1G | global.hkid_bits, &root, sizeof(root), "the PAMT");
-    REQUIRE(!note(census, &root, TDMR_BASE, PAGE_1G), "reserved memory is in a 1 GiB page");
+    if (rig->book.has_giant)
+        note_giant(census, &global);
+    REQUIRE(!note_root(census, align_down(ARENA, GIB)), "reserved memory is in a 1 GiB page");
     for (unsigned block = 0; block < ARENA_BLOCKS; block++)
         note_block(census, &global, arena_block(block));
     if (global.dynamic_pamt)

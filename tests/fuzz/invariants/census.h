@@ -21,7 +21,7 @@ struct census {
     const struct rig *rig;
     uint64_t module_key; /* The KeyID, in its place in an HPA. */
     unsigned count;
-    struct owned_page pages[ARENA_PAGES]; /* By address. */
+    struct owned_page pages[(uint64_t)ARENA_PAGES + GIB / PAGE_BYTES]; /* By address. */
 };
 
 /* Fails if the memory is poisoned, or is another key's. */

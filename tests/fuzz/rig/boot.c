@@ -13,6 +13,7 @@
 static void prepare_tdmr(struct rig *rig, bool dynamic_pamt)
 {
     const uint64_t pages = TDMR_BYTES / PAGE_BYTES;
+    const uint64_t giant = rig->book.has_giant ? GIB : 0;
     const struct tdxsim_tdmr_info tdmr = {
         .base = TDMR_BASE,
         .size = TDMR_BYTES,
@@ -22,13 +23,13 @@ static void prepare_tdmr(struct rig *rig, bool dynamic_pamt)
         .pamt_2m_size = pages / BLOCK_PAGES * PAMT_ENTRY_BYTES,
         .pamt_4k_base = PAMT_4K,
         .pamt_4k_size = dynamic_pamt ? pages / 8 : pages * PAMT_ENTRY_BYTES,
-        .reserved = {{0, ARENA - TDMR_BASE},
+        .reserved = {{giant, ARENA - TDMR_BASE - giant},
                      {ARENA_END - TDMR_BASE, TDMR_BASE + TDMR_BYTES - ARENA_END}},
     };
     struct tdxsim_tdmr_info second = tdmr;
 
     /* Scenes configure the first alone. The second, below it in memory, is for inputs to mend. */
-    second.base = GIB;
+    second.base = 0;
     rig_write(rig, buffer_hpa(BUFFER_TDMR), &tdmr, sizeof(tdmr));
     rig_write(rig, buffer_hpa(BUFFER_TDMR) + TDXSIM_TDMR_INFO_ALIGN, &second, sizeof(second));
     for (unsigned i = 0; i < 2; i++)
@@ -69,12 +70,13 @@ static void prepare_shared_ept(struct rig *rig)
               rig_load(rig, root + PAGE_BYTES));
 }
 
-void prepare_buffers(struct rig *rig, bool dynamic_pamt)
+void prepare_buffers(struct rig *rig, unsigned variant)
 {
     const uint64_t filters[] = {TDXSIM_EVENT_FILTER(0x3c, 0), TDXSIM_EVENT_FILTER(0xc0, 0),
                                 TDXSIM_EVENT_FILTER(0x2e, 0x41)};
 
-    prepare_tdmr(rig, dynamic_pamt);
+    rig->book.has_giant = variant & WITH_GIANT;
+    prepare_tdmr(rig, variant & WITH_DYNAMIC_PAMT);
     prepare_update(rig);
     prepare_shared_ept(rig);
     rig_write(rig, buffer_hpa(BUFFER_EVENT_FILTERS), filters, sizeof(filters));
@@ -89,15 +91,18 @@ void start_module(struct rig *rig)
         MUST_CALL(rig, lp, .rax = TDXSIM_TDH_SYS_LP_INIT);
 }
 
-void boot(struct rig *rig, bool dynamic_pamt)
+void boot(struct rig *rig, unsigned variant)
 {
-    prepare_buffers(rig, dynamic_pamt);
+    const bool dynamic_pamt = variant & WITH_DYNAMIC_PAMT;
+
+    prepare_buffers(rig, variant);
     start_module(rig);
     MUST_CALL(rig, 0, .rax = TDXSIM_TDH_SYS_CONFIG, .rcx = buffer_hpa(BUFFER_TDMR_LIST), .rdx = 1,
               .r8 = RIG_MODULE_KEYID | (dynamic_pamt ? TDXSIM_SYS_CONFIG_DYNAMIC_PAMT : 0));
     for (unsigned lp = 0; lp < RIG_LPS; lp += RIG_LPS_PER_PACKAGE)
         MUST_CALL(rig, lp, .rax = TDXSIM_TDH_SYS_KEY_CONFIG);
-    while (MUST_CALL(rig, 0, .rax = TDXSIM_TDH_SYS_TDMR_INIT, .rcx = TDMR_BASE).rdx == TDMR_BASE)
+    while (MUST_CALL(rig, 0, .rax = TDXSIM_TDH_SYS_TDMR_INIT, .rcx = TDMR_BASE).rdx <
+           TDMR_BASE + TDMR_BYTES)
         ;
     if (dynamic_pamt)
         MUST_CALL(rig, 0, .rax = TDXSIM_TDH_PHYMEM_PAMT_ADD, .rcx = ARENA | 1,

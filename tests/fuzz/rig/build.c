@@ -211,6 +211,33 @@ void start_td(struct rig *rig, uint64_t tdr, const struct td_plan *plan)
     }
 }
 
+void block_and_track(struct rig *rig, uint64_t tdr, uint64_t mapping)
+{
+    MUST_CALL(rig, HOST_LP, .rax = TDXSIM_TDH_MEM_RANGE_BLOCK, .rcx = mapping, .rdx = tdr);
+    MUST_CALL(rig, HOST_LP, .rax = TDXSIM_TDH_MEM_TRACK, .rcx = tdr);
+}
+
+void add_giant(struct rig *rig, uint64_t tdr, const struct td_plan *plan)
+{
+    const uint64_t tdvpr = rig->book.tdvprs.items[rig->book.tdvprs.count - plan->vcpus];
+    const unsigned lp = rig_home(rig, tdvpr);
+
+    add_table(rig, tdr, GPA_GIANT | 2, plan->l2_vms);
+    rig_enter(rig, lp, tdvpr);
+    for (uint64_t offset = 0; offset < GIB; offset += level_bytes(1)) {
+        const uint64_t mapping = (GPA_GIANT + offset) | 1;
+
+        MUST_CALL(rig, HOST_LP, .rax = TDXSIM_TDH_MEM_PAGE_AUG, .rcx = mapping, .rdx = tdr,
+                  .r8 = GIANT + offset);
+        GUEST_CALL(rig, lp, .rax = TDXSIM_TDG_MEM_PAGE_ACCEPT, .rcx = mapping);
+        give_aliases(rig, lp, mapping, plan->l2_vms);
+    }
+    rig_kick(rig, lp);
+    block_and_track(rig, tdr, GPA_GIANT | 2);
+    MUST_CALL(rig, HOST_LP, .rax = WITH_VERSION(TDXSIM_TDH_MEM_PAGE_PROMOTE, 1),
+              .rcx = GPA_GIANT | 2, .rdx = tdr);
+}
+
 void enter_l2(struct rig *rig, unsigned lp, unsigned vm)
 {
     struct deed deed = {

@@ -8,14 +8,18 @@
 
 /* ---- The module ---- */
 
+/* In a scene's variant. */
+#define WITH_DYNAMIC_PAMT 0x00100U
+#define WITH_GIANT        0x10000U /* A running TD has it at GPA_GIANT. */
+
 /* Fills the buffers with what the leaves accept. */
-void prepare_buffers(struct rig *rig, bool dynamic_pamt);
+void prepare_buffers(struct rig *rig, unsigned variant);
 
 /* TDH.SYS.INIT, and TDH.SYS.LP.INIT everywhere. */
 void start_module(struct rig *rig);
 
-/* All three of these, and the rest of bring-up. */
-void boot(struct rig *rig, bool dynamic_pamt);
+/* Both of these, and the rest of bring-up. */
+void boot(struct rig *rig, unsigned variant);
 
 /* ---- TDs ---- */
 
@@ -47,6 +51,12 @@ uint64_t build_td(struct rig *rig, const struct td_plan *plan);
 
 /* Finalises the TD whose VCPUs were created last, and lets its guest set itself up. */
 void start_td(struct rig *rig, uint64_t tdr, const struct td_plan *plan);
+
+/* Maps the giant in 2 MiB pages that the TD's first VCPU accepts, and merges them. */
+void add_giant(struct rig *rig, uint64_t tdr, const struct td_plan *plan);
+
+/* So that the range may be changed, if no VCPU runs. */
+void block_and_track(struct rig *rig, uint64_t tdr, uint64_t mapping);
 
 /* From L1, which runs on `lp`. */
 void enter_l2(struct rig *rig, unsigned lp, unsigned vm);

@@ -12,19 +12,22 @@
 
 /*
  * The one TDMR is reserved but for the arena, so no other page can become a TD's and the invariants
- * can afford to look at them all. The first block gives 4 KiB pages, and the others 2 MiB ones.
+ * can afford to look at them all. The first block gives 4 KiB pages, and the others 2 MiB ones. A
+ * few scenes have the giant too, which is one page of 1 GiB.
  */
 #define TDMR_BASE    (4 * GIB)
-#define TDMR_BYTES   GIB
+#define TDMR_BYTES   (2 * GIB)
+#define GIANT        TDMR_BASE
+#define GIANT_END    (GIANT + GIB)
 #define BLOCK_PAGES  512U
 #define ARENA_BLOCKS 4U
 #define ARENA_PAGES  (ARENA_BLOCKS * BLOCK_PAGES)
-#define ARENA        (TDMR_BASE + 0x15a00000)
+#define ARENA        (GIANT_END + 0x15a00000)
 #define ARENA_END    (ARENA + ARENA_PAGES * PAGE_BYTES)
 #define PAMT_1G      ARENA_END
 #define PAMT_2M      (PAMT_1G + PAGE_BYTES)
 #define PAMT_4K      (PAMT_1G + MIB)
-#define PAMT_END     (PAMT_4K + 4 * MIB)
+#define PAMT_END     (PAMT_4K + 8 * MIB)
 #define MMIO_BASE    (3 * GIB)
 #define BUFFERS      (0x2b4 * MIB)
 #define DATA_BUFFERS 16U
@@ -37,6 +40,12 @@ static inline uint64_t arena_page(unsigned index)
 static inline uint64_t arena_block(unsigned index)
 {
     return arena_page(index * BLOCK_PAGES);
+}
+
+/* One of its first two blocks or its last two. */
+static inline uint64_t giant_block(unsigned index)
+{
+    return GIANT + (index % 4 + (index & 2 ? BLOCK_PAGES - 4 : 0)) * level_bytes(1);
 }
 
 /* Pages of host memory. Each starts out with what its leaf accepts. */
@@ -81,6 +90,7 @@ enum {
     GPA_LARGE_PENDING = 0x400000,
     GPA_LARGE_FREE = 0x600000,
     GPA_EMPTY_TABLE = 0x800000,
+    GPA_GIANT = 0x40000000,
 };
 
 #define POSTED_VECTOR 0xf2U

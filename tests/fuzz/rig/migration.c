@@ -40,7 +40,7 @@ void migration_prepare(struct rig *rig, unsigned variant, struct migration *migr
     uint64_t backward_key[4];
 
     *migration = (struct migration){.plan = plan};
-    boot(rig, variant & WITH_DYNAMIC_PAMT);
+    boot(rig, variant);
     migration->service = build_td(rig, &td_plans[TD_SERVICE]);
     start_td(rig, migration->service, &td_plans[TD_SERVICE]);
 

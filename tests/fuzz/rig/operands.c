@@ -33,13 +33,10 @@ static const struct {
     uint64_t gpa;
     unsigned level;
 } places[] = {
-    {GPA_SCRATCH, 0},       {GPA_SECRET, 0},
-    {GPA_PENDING, 0},       {GPA_FREE, 0},
-    {GPA_LARGE, 1},         {GPA_LARGE_PENDING, 1},
-    {GPA_LARGE_FREE, 1},    {GPA_EMPTY_TABLE, 1},
-    {GPA_L2_STATE, 0},      {GPA_L2_APIC, 0},
-    {GPA_FREE + 0x1000, 0}, {GPA_LARGE + 0x1000, 0},
-    {GPA_EMPTY_TABLE, 0},   {GIB, 2},
+    {GPA_SCRATCH, 0},     {GPA_SECRET, 0},        {GPA_PENDING, 0},       {GPA_FREE, 0},
+    {GPA_LARGE, 1},       {GPA_LARGE_PENDING, 1}, {GPA_LARGE_FREE, 1},    {GPA_EMPTY_TABLE, 1},
+    {GPA_L2_STATE, 0},    {GPA_L2_APIC, 0},       {GPA_FREE + 0x1000, 0}, {GPA_LARGE + 0x1000, 0},
+    {GPA_EMPTY_TABLE, 0}, {GPA_GIANT, 2},
 };
 
 /* Picks past the end of `places` are shared. */
@@ -90,7 +87,7 @@ uint64_t pick_page(const struct list *list, uint8_t pick)
 static uint64_t any_page(const struct rig *rig, uint8_t pick)
 {
     if (pick >= 0xf0)
-        return arena_block(pick % ARENA_BLOCKS) + (pick & 8 ? PAGE_BYTES : 0);
+        return (pick & 4 ? giant_block(pick) : arena_block(pick)) + (pick & 8 ? PAGE_BYTES : 0);
     return arena_page(pick % (rig->book.pages_used + 1));
 }
 
@@ -131,7 +128,7 @@ static uint64_t hpa(const struct choice *choice)
 static uint64_t hpa_and_level(const struct choice *choice)
 {
     if (!choice->leaf->extension)
-        return arena_block(choice->pick % (ARENA_BLOCKS + 1)) | 1;
+        return (choice->pick < UNUSUAL ? arena_block(choice->pick) : giant_block(choice->pick)) | 1;
     return mmio_page(choice->pick) | choice->pick / 4 % 8;
 }
 

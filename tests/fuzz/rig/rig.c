@@ -310,10 +310,16 @@ uint64_t rig_new_block(struct rig *rig)
     return arena_block(1 + rig->book.blocks_used++ % (ARENA_BLOCKS - 1));
 }
 
+bool rig_is_usable(const struct rig *rig, uint64_t pa)
+{
+    return (pa >= ARENA && pa < ARENA_END) ||
+           (pa >= GIANT && pa < GIANT_END && rig->book.has_giant);
+}
+
 uint64_t rig_expose(struct rig *rig, uint64_t address)
 {
     uint64_t pa = address & rig->sim->machine->address_mask;
 
-    rig->book.damaged |= pa >= ARENA && pa < PAMT_END;
+    rig->book.damaged |= rig_is_usable(rig, pa) || (pa >= PAMT_1G && pa < PAMT_END);
     return address;
 }

@@ -38,6 +38,7 @@ struct book {
     unsigned l2_vms;      /* Of the TD that was planned last, like `shared_bit`. */
     uint64_t last_freed;
     uint64_t shared_bit;
+    bool has_giant;
 
     /* What the input did that an invariant does not survive, on hardware either. */
     bool damaged;   /* It overwrote or poisoned private memory. */
@@ -110,6 +111,9 @@ void rig_store(struct rig *rig, uint64_t hpa, uint64_t value);
 /* Pages that nothing has used yet, for as long as there are any. */
 uint64_t rig_new_page(struct rig *rig);
 uint64_t rig_new_block(struct rig *rig);
+
+/* Whether a TD can be given the page. */
+bool rig_is_usable(const struct rig *rig, uint64_t pa);
 
 /* Notes that the module may store to `address` under a shared KeyID. Returns it. */
 uint64_t rig_expose(struct rig *rig, uint64_t address);

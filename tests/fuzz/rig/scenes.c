@@ -39,14 +39,14 @@ const struct td_plan td_plans[TD_TYPES] = {
 
 void scene_cold(struct rig *rig, unsigned variant)
 {
-    prepare_buffers(rig, false);
+    prepare_buffers(rig, 0);
     if (variant)
         start_module(rig);
 }
 
 void scene_created(struct rig *rig, unsigned variant)
 {
-    boot(rig, variant & WITH_DYNAMIC_PAMT);
+    boot(rig, variant);
     create_td(rig, &td_plans[variant & VARIANT_TYPE]);
 }
 
@@ -54,7 +54,7 @@ void scene_building(struct rig *rig, unsigned variant)
 {
     const struct td_plan *plan = &td_plans[variant & VARIANT_TYPE];
 
-    boot(rig, variant & WITH_DYNAMIC_PAMT);
+    boot(rig, variant);
     create_vcpu(rig, build_td(rig, plan), plan);
     if (variant & WITH_NEIGHBOUR)
         start_td(rig, build_td(rig, &td_plans[TD_SERVICE]), &td_plans[TD_SERVICE]);
@@ -67,8 +67,7 @@ static void split_page(struct rig *rig, uint64_t tdr, unsigned l2_vms)
 
     for (unsigned i = 0; i < 6; i++)
         demote.gpr[TDXSIM_OPERAND_R8 + i] = i <= l2_vms || i > 3 ? rig_new_page(rig) : UINT64_MAX;
-    MUST_CALL(rig, HOST_LP, .rax = TDXSIM_TDH_MEM_RANGE_BLOCK, .rcx = demote.rcx, .rdx = tdr);
-    MUST_CALL(rig, HOST_LP, .rax = TDXSIM_TDH_MEM_TRACK, .rcx = tdr);
+    block_and_track(rig, tdr, demote.rcx);
     rig_must(rig, HOST_LP, demote);
 }
 
@@ -90,11 +89,13 @@ void scene_running(struct rig *rig, unsigned variant)
 {
     const struct td_plan *plan = &td_plans[variant & VARIANT_TYPE];
 
-    boot(rig, variant & WITH_DYNAMIC_PAMT);
+    boot(rig, variant);
     uint64_t tdr = build_td(rig, plan);
     start_td(rig, tdr, plan);
     if (variant & WITH_SPLIT_PAGE)
         split_page(rig, tdr, plan->l2_vms);
+    if (variant & WITH_GIANT)
+        add_giant(rig, tdr, plan);
     if (plan->config_flags & TDXSIM_CONFIG_TDX_CONNECT)
         add_mmio(rig, tdr);
     if (variant & WITH_NEIGHBOUR)

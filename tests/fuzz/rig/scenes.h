@@ -22,12 +22,11 @@ enum td_type {
 
 extern const struct td_plan td_plans[TD_TYPES];
 
-/* A variant is a td_type and any of these. */
-#define WITH_DYNAMIC_PAMT 0x100U
-#define WITH_SPLIT_PAGE   0x200U /* GPA_LARGE is in 4 KiB pages. */
-#define WITH_NEIGHBOUR    0x400U /* A second TD. */
-#define IN_L2             0x800U /* VCPU 0 is in its first L2 VM. */
-#define VARIANT_TYPE      0x0ffU
+/* A variant is a td_type, and any of these and of those that boot() heeds. */
+#define WITH_SPLIT_PAGE 0x200U /* GPA_LARGE is in 4 KiB pages. */
+#define WITH_NEIGHBOUR  0x400U /* A second TD. */
+#define IN_L2           0x800U /* VCPU 0 is in its first L2 VM. */
+#define VARIANT_TYPE    0x0ffU
 
 /* The module is loaded; or with variant 1, waits for TDH.SYS.CONFIG. */
 void scene_cold(struct rig *rig, unsigned variant);

@@ -14,6 +14,7 @@ static const struct scene scenes[] = {
     {scene_running, TD_COUNTED | IN_L2},
     {scene_running, TD_EXTENDED, EVERY_EXTENSION},
     {scene_migrating, TD_MIGRATABLE_PARTITIONED | AT_STEP(STEP_EPOCH)},
+    {scene_running, TD_PARTITIONED | WITH_GIANT | WITH_DYNAMIC_PAMT},
 };
 
 static const struct repertoire moves[] = {

@@ -20,6 +20,8 @@ static const struct scene scenes[] = {
     {scene_migrating, TD_MIGRATABLE | AT_STEP(STEP_EPOCH) | WITH_DYNAMIC_PAMT},
     {scene_migrating, TD_MIGRATABLE | AT_STEP(STEP_TD_STATE)},
     {scene_migrating, TD_MIGRATABLE_PARTITIONED | AT_STEP(STEP_LATE_PAGES)},
+    {scene_running, TD_PLAIN | WITH_GIANT},
+    {scene_running, TD_PARTITIONED | WITH_GIANT | WITH_DYNAMIC_PAMT},
 };
 
 static const struct repertoire moves[] = {
