@@ -11,6 +11,7 @@
 #define CPUID_XSTATE        0xD
 #define XSTATE_ALIGNED      BIT(1)
 #define TME_POLICY_XTS_256  2
+#define MAX_CACHE_BLOCKS    65536 /* A module writes them back one by one. */
 
 #define BAD_PROFILE(...) machine_error(error, TDXSIM_E_FORMAT, __VA_ARGS__)
 
@@ -157,6 +158,17 @@ static enum tdxsim_result adopt_xstate(struct machine *machine, struct tdxsim_er
     return TDXSIM_OK;
 }
 
+static enum tdxsim_result check_cache(const struct cpu_profile *profile, struct tdxsim_error *error)
+{
+    for (uint32_t msr = MSR_WBINVDP; msr <= MSR_WBNOINVDP; msr++) {
+        if (profile_msr(profile, msr) > MAX_CACHE_BLOCKS)
+            return BAD_PROFILE("MSR 0x%" PRIx32 " gives the cache %" PRIu64
+                               " sub-blocks, and the limit is %d",
+                               msr, profile_msr(profile, msr), MAX_CACHE_BLOCKS);
+    }
+    return TDXSIM_OK;
+}
+
 static enum tdxsim_result adopt_memory(struct machine *machine,
                                        const struct machine_options *options,
                                        struct tdxsim_error *error)
@@ -210,6 +222,8 @@ enum tdxsim_result profile_adopt(struct machine *machine, const struct cpu_profi
         result = adopt_seamrr(machine, error);
     if (result == TDXSIM_OK)
         result = adopt_xstate(machine, error);
+    if (result == TDXSIM_OK)
+        result = check_cache(profile, error);
     if (result == TDXSIM_OK)
         result = adopt_memory(machine, options, error);
     return result;

@@ -175,6 +175,8 @@ static void test_a_server_that_cannot_exist_is_refused(void **state)
     BAD_KEYS("\"cmrs\": []", FORMAT, "0 CMRs");
     BAD_KEYS("\"cmrs\": [{\"base\": \"0x80000000\", \"size\": 4096}]", FORMAT, "CMR 0");
     BAD_KEYS("\"msrs\": {\"0x87\": \"0xffffffffffffffff\"}", FORMAT, "MSR 0x87");
+    BAD_KEYS("\"msrs\": {\"0x98\": 65537}", FORMAT, "MSR 0x98 gives the cache 65537 sub-blocks");
+    BAD_KEYS("\"msrs\": {\"0x99\": \"0x8000000000000040\"}", FORMAT, "MSR 0x99 gives the cache");
 }
 
 static void assert_over_limit(char *text, const char *words)

@@ -66,27 +66,26 @@ static bool is_small(const struct cpu_profile *cpu)
     return cpu->lp_count <= MAX_LPS && bytes <= MAX_CMR_BYTES;
 }
 
-static void run_guest(struct tdxsim *sim, const struct tdxsim_td *td)
+static enum tdxsim_result run_and_destroy(struct tdxsim *sim, struct tdxsim_td *td)
 {
     struct tdxsim_regs regs = {.rax = TDXSIM_TDH_VP_ENTER, .rcx = tdxsim_td_tdvpr(td, 0)};
 
-    if (tdxsim_seamcall(sim, 0, &regs) != TDXSIM_ENTERED)
-        return;
-    regs = (struct tdxsim_regs){.rax = TDXSIM_TDG_VP_VMCALL};
-    tdxsim_tdcall(sim, 0, &regs);
+    if (tdxsim_seamcall(sim, 0, &regs) == TDXSIM_ENTERED)
+        tdxsim_tdcall(sim, 0, &(struct tdxsim_regs){.rax = TDXSIM_TDG_VP_VMCALL});
+    return tdxsim_td_destroy(td);
 }
 
 /* The module may refuse the platform at any step, but the helpers must then say why. */
 static void bring_up(struct tdxsim *sim)
 {
+    enum tdxsim_result result = TDXSIM_E_STATE;
     struct tdxsim_vmm *vmm = NULL;
     struct tdxsim_td *td;
 
     if (tdxsim_vmm_create(sim, &vmm) == TDXSIM_OK &&
         tdxsim_td_create(vmm, NULL, &td) == TDXSIM_OK && tdxsim_td_finalize(td) == TDXSIM_OK)
-        run_guest(sim, td);
-    else
-        REQUIRE(*tdxsim_last_error(sim), "bring-up failed without a message");
+        result = run_and_destroy(sim, td);
+    REQUIRE(result == TDXSIM_OK || *tdxsim_last_error(sim), "a helper failed without a message");
     tdxsim_vmm_destroy(vmm);
 }
 
