@@ -128,7 +128,7 @@ static enum mktme_result write_in_page(const struct agent *agent, uint64_t hpa, 
         memcpy(leased, from, size);
         return MKTME_OK;
     }
-    if (!reaches_ram(agent->mktme, hpa))
+    if (!reaches_ram(agent->mktme, hpa) || is_fenced_off(agent, hpa))
         return MKTME_OK;
     if (visit_begin(&visit, agent, hpa, lines_of(hpa, size)) != MKTME_OK)
         return MKTME_NO_MEMORY;
@@ -193,7 +193,8 @@ static bool covers_uniform_block(const struct visit *visit, uint64_t size)
     const struct mem_block *block = visit->page.block;
 
     return size >= BLOCK_BYTES && visit->page.index == 0 && !block->leaf && !block->attachments &&
-           mem_is_ram(visit->page.mem, visit->pa, BLOCK_BYTES);
+           mem_is_ram(visit->page.mem, visit->pa, BLOCK_BYTES) &&
+           !is_fenced_off(visit->agent, visit->pa + BLOCK_BYTES - 1);
 }
 
 /* Fills whole lines up to the end of the page, or of the block, and says in `done` how many bytes.
@@ -210,6 +211,8 @@ static enum mktme_result fill_lines(const struct agent *agent, uint64_t hpa, uin
         mem_pattern_expand(leased, pattern, 0, *done);
         return MKTME_OK;
     }
+    if (is_fenced_off(agent, hpa))
+        return MKTME_OK;
     if (visit_begin(&visit, agent, hpa, lines_of(hpa, *done)) != MKTME_OK)
         return MKTME_NO_MEMORY;
 

@@ -73,13 +73,14 @@ static bool open_slot(struct mktme_port *port, uint64_t hpa, bool write)
     if (!mktme_lease_readable(lease))
         return false;
 
-    bool writable = mktme_lease_writable(port, lease);
+    const bool writable = mktme_lease_writable(port, lease);
+    const bool fenced = is_fenced(port, hpa);
 
     port->ever_opened[slot / 64] |= BIT(slot % 64);
-    port->open[false][slot] = hpa >> PAGE_SHIFT;
-    port->open[true][slot] = writable ? hpa >> PAGE_SHIFT : NO_PAGE;
+    port->open[false][slot] = mktme_page_number(hpa, false);
+    port->open[true][slot] = writable ? mktme_page_number(hpa, fenced) : NO_PAGE;
     port->bias[slot] = (uintptr_t)mktme_lease_bytes(lease) - align_down(hpa, PAGE_BYTES);
-    return writable || !write;
+    return !write || (writable && (!fenced || port->past_fence));
 }
 
 uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write)

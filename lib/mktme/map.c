@@ -140,19 +140,24 @@ static uint8_t *map_for_overwrite(struct visit *visit)
     return bytes;
 }
 
+static bool stores(enum mktme_access access)
+{
+    return access == MKTME_UPDATE || access == MKTME_OVERWRITE;
+}
+
 static uint8_t *map_page(const struct agent *agent, uint64_t hpa, uint64_t lines,
                          enum mktme_access access)
 {
     struct visit visit;
     uint8_t *bytes;
 
-    if (!reaches_ram(agent->mktme, hpa))
+    if (!reaches_ram(agent->mktme, hpa) || (stores(access) && is_fenced_off(agent, hpa)))
         return new_copy(agent);
     if (visit_begin(&visit, agent, hpa, lines) != MKTME_OK)
         return NULL;
     if (access == MKTME_GLANCE && !mem_frame_of(&visit.page) && visit_is_plain(&visit))
         bytes = map_pattern(&visit);
-    else if (access == MKTME_LOAD || access == MKTME_GLANCE)
+    else if (!stores(access))
         bytes = map_for_load(&visit);
     else if (access == MKTME_UPDATE)
         bytes = map_for_update(&visit);
@@ -180,7 +185,7 @@ APART static void *map_by_visit(struct mktme_port *port, uint64_t hpa, size_t si
 APART void *mktme_map_slow(struct mktme_port *port, uint64_t hpa, size_t size,
                            enum mktme_access access)
 {
-    void *bytes = mktme_port_find(port, hpa, access == MKTME_UPDATE || access == MKTME_OVERWRITE);
+    void *bytes = mktme_port_find(port, hpa, stores(access));
 
     return bytes ? bytes : map_by_visit(port, hpa, size, access);
 }

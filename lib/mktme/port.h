@@ -47,6 +47,10 @@ struct mktme_port {
     unsigned package;
     struct mktme_fault fault; /* Why the latest access that failed did so. */
 
+    /* Stores to these pages are dropped, as outside RAM, except while `past_fence` is set. */
+    struct tdxsim_range fence;
+    bool past_fence;
+
     /* While memory's epoch stands still, a good lease stays good. Such a slot is *open*. */
     const _Atomic uint64_t *epoch;
     uint64_t opened_in;
@@ -109,10 +113,21 @@ static inline size_t mktme_slot_of(uint64_t hpa)
     return (uint32_t)(hpa >> PAGE_SHIFT) * UINT32_C(0x6a09e667) >> (32 - MKTME_SLOT_BITS);
 }
 
+/* A fenced page is open for stores under a number that no address has. */
+static inline uint64_t mktme_page_number(uint64_t hpa, bool fenced)
+{
+    return hpa >> PAGE_SHIFT | (fenced ? BIT(63) : 0);
+}
+
 /* Whether the page was open when the port last caught up. */
 static inline bool mktme_port_was_open(const struct mktme_port *port, uint64_t hpa, bool write)
 {
-    return likely(port->open[write][mktme_slot_of(hpa)] == hpa >> PAGE_SHIFT);
+    return likely(port->open[write][mktme_slot_of(hpa)] == mktme_page_number(hpa, false));
+}
+
+static inline bool mktme_port_was_open_past_fence(const struct mktme_port *port, uint64_t hpa)
+{
+    return likely(port->open[true][mktme_slot_of(hpa)] == mktme_page_number(hpa, true));
 }
 
 static inline bool mktme_port_hit(const struct mktme_port *port, uint64_t hpa, bool write)
@@ -143,7 +158,8 @@ static inline uint8_t *mktme_port_try_spare(struct mktme_port *port, uint64_t hp
 {
     size_t spare = mktme_spare_for(mktme_slot_of(hpa));
 
-    if (port->open[write][spare] != hpa >> PAGE_SHIFT || ++port->spare_hits == 0)
+    if (port->open[write][spare] != mktme_page_number(hpa, port->past_fence) ||
+        ++port->spare_hits == 0)
         return NULL;
     return (uint8_t *)(port->bias[spare] + hpa);
 }

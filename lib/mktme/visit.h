@@ -66,6 +66,16 @@ static inline bool reaches_ram(const struct mktme *mktme, uint64_t hpa)
     return is_addressable(mktme, hpa) && mem_is_ram(&mktme->mem, pa_of(mktme, hpa), 1);
 }
 
+static inline bool is_fenced(const struct mktme_port *port, uint64_t hpa)
+{
+    return pa_of(port->mktme, hpa) - port->fence.base < port->fence.size;
+}
+
+static inline bool is_fenced_off(const struct agent *agent, uint64_t hpa)
+{
+    return agent->port && !agent->port->past_fence && is_fenced(agent->port, hpa);
+}
+
 /* `hpa` must reach RAM. After a failure there is nothing to end. */
 enum mktme_result visit_begin(struct visit *visit, const struct agent *agent, uint64_t hpa,
                               uint64_t lines);

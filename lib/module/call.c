@@ -9,8 +9,8 @@ void call_begin(struct call *c, struct lp *lp)
 
     c->lp = lp;
     c->hw = hw;
-    c->global = hw_map_rw(lp, hw->global_hpa, sizeof(*c->global));
-    c->local = hw_map_rw(lp, hw->local_hpa, sizeof(*c->local));
+    c->global = hw_map_own(lp, hw->global_hpa, sizeof(*c->global));
+    c->local = hw_map_own(lp, hw->local_hpa, sizeof(*c->local));
     c->out = hw->gprs;
     c->in = *c->out;
     c->leaf = NULL;

@@ -111,7 +111,7 @@ static inline uint64_t global_page_hpa(const struct call *c, unsigned page)
 /* The first `size` bytes of a global page. */
 static inline void *global_page(struct call *c, unsigned page, size_t size)
 {
-    return hw_map_rw(c->lp, global_page_hpa(c, page), size);
+    return hw_map_own(c->lp, global_page_hpa(c, page), size);
 }
 
 /* Takes the global lock exclusively, or fails with TDX_SYS_BUSY. */

@@ -91,16 +91,18 @@ static void require_physical(struct lp *lp, uint64_t hpa)
                              lp->machine->address_bits));
 }
 
-APART static void *map_slowly(struct lp *lp, uint64_t hpa, size_t size, enum mktme_access access)
+static void *require_mapped(struct lp *lp, void *bytes)
 {
-    require_physical(lp, hpa);
-
-    void *bytes = mktme_map_slow(&lp->port, hpa, size, access);
-
     mktme_port_catch_up(&lp->port);
     if (!bytes)
         fault(lp, mca_consume(lp, false));
     return bytes;
+}
+
+APART static void *map_slowly(struct lp *lp, uint64_t hpa, size_t size, enum mktme_access access)
+{
+    require_physical(lp, hpa);
+    return require_mapped(lp, mktme_map_slow(&lp->port, hpa, size, access));
 }
 
 APART static const void *missed_ro(struct lp *lp, uint64_t hpa, size_t size)
@@ -117,6 +119,18 @@ APART static void *missed_rw(struct lp *lp, uint64_t hpa, size_t size)
     return bytes ? bytes : map_slowly(lp, hpa, size, MKTME_UPDATE);
 }
 
+APART static void *missed_own(struct lp *lp, uint64_t hpa, size_t size)
+{
+    lp->port.past_fence = true;
+
+    void *bytes = mktme_port_try_spare(&lp->port, hpa, true);
+
+    if (!bytes)
+        bytes = mktme_map_slow(&lp->port, hpa, size, MKTME_UPDATE);
+    lp->port.past_fence = false;
+    return require_mapped(lp, bytes);
+}
+
 const void *hw_map_ro(struct lp *lp, uint64_t hpa, size_t size)
 {
     if (mktme_port_was_open(&lp->port, hpa, false))
@@ -129,6 +143,13 @@ void *hw_map_rw(struct lp *lp, uint64_t hpa, size_t size)
     if (mktme_port_was_open(&lp->port, hpa, true))
         return mktme_port_bytes(&lp->port, hpa);
     return missed_rw(lp, hpa, size);
+}
+
+void *hw_map_own(struct lp *lp, uint64_t hpa, size_t size)
+{
+    if (mktme_port_was_open_past_fence(&lp->port, hpa))
+        return mktme_port_bytes(&lp->port, hpa);
+    return missed_own(lp, hpa, size);
 }
 
 const void *hw_glance(struct lp *lp, uint64_t page_hpa)

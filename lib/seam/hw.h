@@ -54,6 +54,12 @@ const struct hw_context *hw_context(struct lp *lp);
 const void *hw_map_ro(struct lp *lp, uint64_t hpa, size_t size);
 void *hw_map_rw(struct lp *lp, uint64_t hpa, size_t size);
 
+/*
+ * As hw_map_rw(), for the module's global, local and handoff data. No other instruction stores
+ * there, so the module can trust that data wherever a damaged control page may point.
+ */
+void *hw_map_own(struct lp *lp, uint64_t hpa, size_t size);
+
 /* Loads a whole page that is looked through at once: later stores to it need not show. */
 const void *hw_glance(struct lp *lp, uint64_t page_hpa);
 

@@ -183,7 +183,12 @@ static bool matches_hash(const struct installation *job)
 
 static uint64_t clear(struct seamldr_call *call, uint64_t start, uint64_t end)
 {
-    return survive(call, mktme_fill(&call->lp->port, start, end - start, 0, 0));
+    struct mktme_port *port = &call->lp->port;
+
+    port->past_fence = true;
+    enum mktme_result result = mktme_fill(port, start, end - start, 0, 0);
+    port->past_fence = false;
+    return survive(call, result);
 }
 
 /* As on hardware, the pages are measured only once the old module is past saving. */

@@ -32,6 +32,12 @@ static enum tdxsim_result attach_lps(struct seam *seam, struct tdxsim_error *err
         seam->handoff_hpa =
             max_u64(seam->handoff_hpa, machine->lps[i].transfer_vmcs_hpa + PAGE_BYTES);
     }
+
+    /* DEPARTURE: on hardware a stray pointer lets a module overwrite its own data. */
+    const uint64_t end = max_u64(machine->seamrr.base + machine->seamrr.size, seam->handoff_hpa);
+    for (unsigned i = 0; i < machine->lp_count; i++)
+        machine->lps[i].port.fence =
+            (struct tdxsim_range){seam->handoff_hpa, end - seam->handoff_hpa};
     return TDXSIM_OK;
 }
 

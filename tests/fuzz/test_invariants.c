@@ -45,7 +45,9 @@ static void forge(uint64_t hpa, uint8_t byte)
 {
     struct lp *lp = machine_lp(rig.sim->machine, HOST_LP);
 
+    lp->port.past_fence = true;
     mktme_write(&lp->port, hpa, &byte, sizeof(byte));
+    lp->port.past_fence = false;
     lp_finish(lp, TDXSIM_OK);
 }
 

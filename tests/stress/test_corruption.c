@@ -285,6 +285,47 @@ static void the_xsave_header_stays_within_its_page(void **state)
     world_destroy(&w);
 }
 
+/* Sets the pointer at `hpa` to a page of the module's own while the VCPU runs, and has it exit. */
+static void exit_with_pointer(struct world *w, uint64_t hpa, uint64_t own_page)
+{
+    struct mktme *mktme = w->sim->machine->mktme;
+    struct mktme_port *port = &machine_lp(w->sim->machine, 0)->port;
+    uint8_t before[PAGE], after[PAGE];
+
+    world_enter(w, 0, 0);
+    assert_ok(w->sim, tdxsim_set_xmm(w->sim, 0, 0, (uint64_t[]){1, 2}));
+    assert_int_equal(mktme_write(port, hpa, &own_page, sizeof(own_page)), MKTME_OK);
+    assert_int_equal(mktme_peek(mktme, own_page, before, PAGE).result, MKTME_OK);
+    tdxsim_tdcall(w->sim, 0, REGS(.rax = TDXSIM_TDG_VP_VMCALL));
+    assert_int_equal(mktme_peek(mktme, own_page, after, PAGE).result, MKTME_OK);
+    assert_memory_equal(before, after, PAGE);
+}
+
+static void no_pointer_leads_a_store_to_the_data_of_the_module(void **state)
+{
+    static const uint32_t modes[] = {0, TDXSIM_EAGER_ENCRYPTION, TDXSIM_DIRTY_LINES};
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(modes); i++) {
+        struct world w = world_create(&TDXSIM_CONFIG(.flags = modes[i]), NULL);
+        struct machine *machine = w.sim->machine;
+        const uint64_t globals = hw_context(machine_lp(machine, 0))->global_hpa;
+        const uint64_t tdvps = mktme_hpa(machine->mktme, w.tdvpr, tdxsim_td_keyid(w.td));
+        struct tdxsim_snapshot *start;
+
+        assert_ok(w.sim, tdxsim_snapshot_take(w.sim, &start));
+        for (unsigned role = TDVPS_L1_VMCS; role < TDVPS_BASE_PAGES; role++) {
+            for (unsigned page = 0; page < GLOBAL_PAGES; page++) {
+                assert_ok(w.sim, tdxsim_snapshot_restore(w.sim, start));
+                exit_with_pointer(
+                    &w, tdvps + offsetof(struct tdvps, tdvps_page_pa) + role * sizeof(uint64_t),
+                    globals + page * PAGE);
+            }
+        }
+        world_destroy(&w);
+    }
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -292,6 +333,7 @@ int main(int argc, char **argv)
         RIG_TEST(nor_does_any_with_dynamic_pamt),
         cmocka_unit_test(the_module_never_reads_a_tampered_line_of_its_own),
         cmocka_unit_test(the_xsave_header_stays_within_its_page),
+        cmocka_unit_test(no_pointer_leads_a_store_to_the_data_of_the_module),
     };
 
     /* The survey knows the built-in core's TDR. */

@@ -170,7 +170,10 @@ static void transfer_xstate(struct x86 *x, const struct x86_insn *insn)
         return;
     }
 
+    /* An image's own data is no less its own for going through the LP's port. */
+    x->lp->port.past_fence = true;
     enum tdxsim_result result = cpu_xsaves(x->lp, &area, get_edx_eax(x));
+    x->lp->port.past_fence = false;
 
     x86_review_windows(x);
     x86_check(x, result);

@@ -3,6 +3,8 @@
  * TDH.SYS.UPDATE of the next module takes it up. TDs need no part in it, being outside the SEAM
  * range.
  */
+#include <string.h>
+
 #include "abi/leaves.h"
 #include "module/sys/handoff.h"
 #include "module/sys/identity.h"
@@ -37,12 +39,12 @@ struct handoff {
 
 static struct handoff *map_handoff(struct call *c)
 {
-    return hw_map_rw(c->lp, c->hw->handoff_hpa, sizeof(struct handoff));
+    return hw_map_own(c->lp, c->hw->handoff_hpa, sizeof(struct handoff));
 }
 
-static uint64_t handed_page_hpa(const struct call *c, unsigned index)
+static void *handed_page(struct call *c, unsigned index)
 {
-    return c->hw->handoff_hpa + (1 + index) * PAGE_BYTES;
+    return hw_map_own(c->lp, c->hw->handoff_hpa + (1 + index) * PAGE_BYTES, PAGE_BYTES);
 }
 
 static void save_handoff(struct call *c, uint16_t version)
@@ -50,7 +52,7 @@ static void save_handoff(struct call *c, uint16_t version)
     const struct module_global *global = c->global;
 
     for (unsigned i = 0; i < HANDED_PAGES; i++)
-        hw_copy_page(c->lp, handed_page_hpa(c, i), global_page_hpa(c, GLOBAL_PAGE_KOT + i));
+        memcpy(handed_page(c, i), global_page(c, GLOBAL_PAGE_KOT + i, PAGE_BYTES), PAGE_BYTES);
     *map_handoff(c) = (struct handoff){
         .header.valid = true,
         .header.hv = version,
@@ -70,7 +72,7 @@ static void load_handoff(struct call *c, const struct handoff *handoff)
     struct module_global *global = c->global;
 
     for (unsigned i = 0; i < HANDED_PAGES; i++)
-        hw_copy_page(c->lp, global_page_hpa(c, GLOBAL_PAGE_KOT + i), handed_page_hpa(c, i));
+        memcpy(global_page(c, GLOBAL_PAGE_KOT + i, PAGE_BYTES), handed_page(c, i), PAGE_BYTES);
     global->pkg_config_bitmap = handoff->pkg_config_bitmap;
     global->hkid = handoff->hkid;
     global->hkid_bits = hpa_with_keyid(c, 0, handoff->hkid);
@@ -87,7 +89,7 @@ static tdx_status check_alone(struct call *c)
     for (unsigned lp = 0; lp < c->hw->sysinfo->lp_count; lp++) {
         /* Writable, so that we see the LP's own copy of the page even just after a snapshot. */
         const struct module_local *local =
-            hw_map_rw(c->lp, first_local + lp * PAGE_BYTES, LINE_BYTES);
+            hw_map_own(c->lp, first_local + lp * PAGE_BYTES, LINE_BYTES);
         if (lp != c->hw->lp_index && local->busy)
             return REFUSE(c, TDX_SYS_BUSY, "LP {d} is in a SEAMCALL, or running a TD", lp);
     }
