@@ -62,6 +62,8 @@ void move_update(struct rig *rig, const struct move *move);
 void move_store(struct rig *rig, const struct move *move);
 /* Interrupts, time, MSRs, and damage to memory. */
 void move_disturb(struct rig *rig, const struct move *move);
+/* Changes a word of a private page, as a probe that replays ciphertext can. */
+void move_forge(struct rig *rig, const struct move *move);
 
 /* ---- A guest's moves. Each enters its VCPU if need be. ---- */
 
