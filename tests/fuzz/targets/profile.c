@@ -70,7 +70,8 @@ static enum tdxsim_result run_and_destroy(struct tdxsim *sim, struct tdxsim_td *
 {
     struct tdxsim_regs regs = {.rax = TDXSIM_TDH_VP_ENTER, .rcx = tdxsim_td_tdvpr(td, 0)};
 
-    if (tdxsim_seamcall(sim, 0, &regs) == TDXSIM_ENTERED)
+    if (tdxsim_seamcall(sim, 0, &regs) == TDXSIM_ENTERED &&
+        tdxsim_step(sim, 0, &TDXSIM_INSN(.op = TDXSIM_OP_LONG_MODE), &regs) == TDXSIM_OK)
         tdxsim_tdcall(sim, 0, &(struct tdxsim_regs){.rax = TDXSIM_TDG_VP_VMCALL});
     return tdxsim_td_destroy(td);
 }
