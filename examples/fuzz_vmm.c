@@ -5,10 +5,7 @@
  * removed. This program draws inputs at random until the checker sees the VMM clear a page that is
  * still the TD's, and then shows that the mended VMM survives the same inputs and more.
  *
- * To have libFuzzer draw them instead:
- *
- *     clang -fsanitize=fuzzer,address -DWITH_LIBFUZZER fuzz_vmm.c \
- *         $(pkg-config --cflags --libs tdxsim)
+ * With WITH_LIBFUZZER defined, libFuzzer draws them instead: see docs/fuzzing.md.
  */
 #include <stdio.h>
 #include <stdlib.h>

@@ -192,9 +192,35 @@ static void shut_down_while_recording(void)
     TRY_CALL(&rig, HOST_LP, .rax = TDXSIM_TDH_MR_FINALIZE, .rcx = TDR);
 }
 
+static void crash(void *context, struct lp *lp, int event, const struct hw_lock *lock)
+{
+    (void)context, (void)lp, (void)event, (void)lock;
+    finding("a crash in the module");
+}
+
+static void crash_while_recording(void)
+{
+    rig_create(&rig, 0, false);
+    scene_created(&rig, TD_PLAIN);
+    rig.sim->machine->observer.lock = crash;
+    TRY_CALL(&rig, HOST_LP, .rax = TDXSIM_TDH_MNG_VPFLUSHDONE, .rcx = TDR);
+}
+
 static void on_end(void *arg, struct tdxsim *sim)
 {
     *(bool *)arg = seam_is_shut_down(sim->seam);
+}
+
+static void record_and_replay(void (*harm)(void), const char *words, struct tdxsim_replay *replay)
+{
+    char path[64];
+
+    scratch_file(path, NULL, 0);
+    setenv("TDXSIM_TRACE", path, true);
+    expect_finding(harm, words);
+    unsetenv("TDXSIM_TRACE");
+    assert_int_equal(tdxsim_replay(path, replay, NULL), TDXSIM_OK);
+    unlink(path);
 }
 
 static void a_finding_leaves_a_trace_that_repeats_it(void **state)
@@ -202,18 +228,21 @@ static void a_finding_leaves_a_trace_that_repeats_it(void **state)
     bool shut_down = false;
     struct tdxsim_replay replay =
         TDXSIM_REPLAY(.flags = TDXSIM_BUILTIN_CORE, .on_end = on_end, .arg = &shut_down);
-    char path[64];
 
     (void)state;
-    scratch_file(path, NULL, 0);
-    setenv("TDXSIM_TRACE", path, true);
-    expect_finding(shut_down_while_recording, "SEAM shut down");
-    unsetenv("TDXSIM_TRACE");
-
-    assert_int_equal(tdxsim_replay(path, &replay, NULL), TDXSIM_OK);
-    unlink(path);
+    record_and_replay(shut_down_while_recording, "SEAM shut down", &replay);
     assert_int_equal(replay.failed, 0);
     assert_true(shut_down);
+}
+
+/* The call is recorded as a shutdown, so it is the one step that a sound module gets wrong. */
+static void the_trace_of_a_crash_ends_with_its_call(void **state)
+{
+    struct tdxsim_replay replay = TDXSIM_REPLAY(.flags = TDXSIM_BUILTIN_CORE);
+
+    (void)state;
+    record_and_replay(crash_while_recording, "a crash in the module", &replay);
+    assert_int_equal(replay.failed, 1);
 }
 
 int main(void)
@@ -226,6 +255,7 @@ int main(void)
         cmocka_unit_test(secrets_are_checked),
         cmocka_unit_test(teardown_is_checked),
         cmocka_unit_test(a_finding_leaves_a_trace_that_repeats_it),
+        cmocka_unit_test(the_trace_of_a_crash_ends_with_its_call),
     };
 
     rig_create(&rig, 0, false);

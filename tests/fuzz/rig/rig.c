@@ -43,8 +43,9 @@ static void on_crash(int number)
 static void record_crashes(void)
 {
     const struct sigaction once = {.sa_handler = on_crash, .sa_flags = SA_RESETHAND};
-    const int crashes[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGABRT};
+    const int crashes[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL};
 
+    sigaction(SIGABRT, &once, NULL); /* This also ends an input that hangs. */
     if (__sanitizer_set_death_callback) {
         __sanitizer_set_death_callback(record_unfinished);
         return;
