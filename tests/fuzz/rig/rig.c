@@ -8,6 +8,7 @@
 
 #include "cpu/vmx_defs.h"
 #include "fuzz/invariants/invariants.h"
+#include "sim/hold.h"
 #include "sim/platform.h"
 
 #define HOST_VECTOR 0xecU
@@ -139,16 +140,23 @@ void rig_resume(struct rig *rig)
     observe(rig, &held, &out, tdxsim_resume(rig->sim, held.lp, &out));
 }
 
-static enum tdxsim_result hold(struct rig *rig, const struct deed *deed)
+/* A call that ends before it has won so many locks is like any other. */
+static enum tdxsim_result perform(struct rig *rig, const struct deed *deed, struct action *action)
 {
-    const struct tdxsim_hold where = TDXSIM_HOLD(.nth = deed->hold, .insn = deed->insn);
+    bool held;
 
-    if (tdxsim_hold(rig->sim, deed->lp, &deed->regs, &where) == TDXSIM_OK) {
-        rig->held = *deed;
-        if (deed->insn) {
-            rig->held_insn = *deed->insn;
-            rig->held.insn = &rig->held_insn;
-        }
+    if (!deed->hold || rig->held.lp != NO_LP)
+        return sim_perform(rig->sim, action);
+
+    action->conditions = NULL;
+    enum tdxsim_result result =
+        hold_start(rig->sim, action, (struct hold_point){.nth = deed->hold}, &held);
+    if (!held)
+        return result;
+    rig->held = *deed;
+    if (deed->insn) {
+        rig->held_insn = *deed->insn;
+        rig->held.insn = &rig->held_insn;
     }
     return TDXSIM_RETRY;
 }
@@ -167,14 +175,15 @@ enum tdxsim_result rig_do(struct rig *rig, struct deed *deed)
     rig->calls_left -= rig->calls_left > 0;
     rig->book.imported |= !deed->insn && deed->regs.rax == TDXSIM_TDH_IMPORT_MEM;
     rig->book.relocated |= !deed->insn && deed->regs.rax == TDXSIM_TDH_MEM_PAGE_RELOCATE;
-    if (deed->hold && rig->held.lp == NO_LP)
-        return hold(rig, deed);
 
+    const unsigned held_before = rig->held.lp;
     unfinished.sim = rig->sim;
     unfinished.action = &action;
     unfinished.in = deed->regs;
-    enum tdxsim_result result = sim_perform(rig->sim, &action);
+    enum tdxsim_result result = perform(rig, deed, &action);
     unfinished.action = NULL;
+    if (rig->held.lp != held_before)
+        return result;
 
     observe(rig, deed, &out, result);
     deed->regs = out;
