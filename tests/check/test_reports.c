@@ -33,23 +33,48 @@ static void a_report_names_the_guilty_function_and_line(void **state)
     world_destroy(&w);
 }
 
+/* Makes a finding, and has its places looked up with the programs of one folder alone. */
+static const struct tdxsim_finding *find_with_tools(struct world *w, const char *folder)
+{
+    uint64_t page = scene_augment(w, SCENE_GPA);
+    char *path = strdup(getenv("PATH"));
+
+    setenv("PATH", folder, 1);
+    scribble(w->sim, page);
+    tdxsim_check_finding(w->sim, 0);
+    setenv("PATH", path, 1);
+    free(path);
+    return sole_finding(w, TDXSIM_CHECK_PRIVATE_WRITE, "#0 ");
+}
+
 static void without_addr2line_functions_are_still_named(void **state)
 {
     struct world w = scene_create(NULL, NULL);
-    uint64_t page = scene_augment(&w, SCENE_GPA);
-    char *path = strdup(getenv("PATH"));
+    const struct tdxsim_finding *finding = find_with_tools(&w, TDXSIM_SOURCE_DIR "/docs");
 
     (void)state;
-    setenv("PATH", TDXSIM_SOURCE_DIR "/docs", 1);
-    scribble(w.sim, page);
-    tdxsim_check_finding(w.sim, 0);
-    setenv("PATH", path, 1);
-    free(path);
-
-    const struct tdxsim_finding *finding = sole_finding(&w, TDXSIM_CHECK_PRIVATE_WRITE, "+0x");
+    assert_contains(finding->text, "+0x");
     assert_blames(finding->giver, "scene_augment");
     assert_int_equal(finding->giver->places[0].line, 0);
     world_destroy(&w);
+}
+
+static void a_name_that_is_no_function_is_replaced(void **state)
+{
+    static const char *const names[] = {"__covrec_866C20F64072661E", "??"};
+
+    (void)state;
+    for (unsigned i = 0; i < 2; i++) {
+        struct world w = scene_create(NULL, NULL);
+
+        setenv("MISNOMER", names[i], 1);
+        const struct tdxsim_finding *finding =
+            find_with_tools(&w, TDXSIM_SOURCE_DIR "/tests/check/mock");
+
+        assert_blames(finding->giver, "scene_augment");
+        assert_contains(finding->giver->places[0].file, "scene.c");
+        world_destroy(&w);
+    }
 }
 
 static void a_held_call_is_blamed_on_whoever_started_it(void **state)
@@ -206,6 +231,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_report_names_the_guilty_function_and_line),
         cmocka_unit_test(without_addr2line_functions_are_still_named),
+        cmocka_unit_test(a_name_that_is_no_function_is_replaced),
         cmocka_unit_test(a_held_call_is_blamed_on_whoever_started_it),
         cmocka_unit_test(a_callback_hears_of_all_findings_and_may_call_the_platform),
         cmocka_unit_test(a_restore_takes_the_ledger_back_but_not_the_findings),

@@ -23,6 +23,8 @@
 #define NAME_BYTES 256U
 #define TOOL_WORDS 4U
 
+#define COVERAGE_RECORD "__covrec_"
+
 static char *own_program(void)
 {
     return realpath("/proc/self/exe", NULL);
@@ -159,16 +161,27 @@ static void ask_addr2line(struct symbol *first)
     free(output);
 }
 
-static void ask_libunwind(struct symbol *symbol)
+/*
+ * LLVM takes the outermost name from any symbol whose value is near. lld keeps those of clang's
+ * coverage records, whose values are offsets in a section that is never loaded.
+ */
+static bool names_a_function(const char *name)
 {
+    return *name && strncmp(name, COVERAGE_RECORD, strlen(COVERAGE_RECORD)) != 0;
+}
+
+static void name_outermost(struct symbol *symbol)
+{
+    struct tdxsim_place *place = &symbol->places[symbol->place_count - 1];
     char name[NAME_BYTES] = "";
     unw_word_t offset;
 
+    if (names_a_function(place->function))
+        return;
     unw_get_accessors(unw_local_addr_space)
         ->get_proc_name(unw_local_addr_space, symbol->address, name, sizeof(name), &offset, NULL);
-    symbol->strings = strdup(name);
-    if (symbol->strings)
-        symbol->places[0].function = symbol->strings;
+    symbol->outermost = strdup(name);
+    place->function = symbol->outermost ? symbol->outermost : "";
 }
 
 void symbols_look_up(struct symbols *symbols)
@@ -177,8 +190,8 @@ void symbols_look_up(struct symbols *symbols)
         if (!symbol->looked_up && symbol->object && !symbol->in_libc)
             ask_addr2line(symbol);
         symbol->looked_up = true;
-        if (!symbol->strings)
-            ask_libunwind(symbol);
+        if (!symbol->outermost)
+            name_outermost(symbol);
     }
 }
 
@@ -188,6 +201,7 @@ void symbols_free(struct symbols *symbols)
         next = symbol->next;
         free(symbol->object);
         free(symbol->strings);
+        free(symbol->outermost);
         free(symbol);
     }
 }

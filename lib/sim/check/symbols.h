@@ -16,6 +16,7 @@ struct symbol {
     struct tdxsim_place places[SYMBOL_MAX_PLACES];
     char *object;
     char *strings;
+    char *outermost; /* The function's name, if addr2line did not give it. */
 };
 
 /* Zero is empty. It keeps every answer, since each look-up starts a process. */
