@@ -43,6 +43,9 @@ static enum mktme_result read_range(const struct agent *agent, uint64_t hpa, uin
             memcpy(to, leased, part);
         else
             result = read_in_page(agent, hpa, to, part);
+        /* Whole pages tend to come in runs, and the next can load while its call is checked. */
+        if (agent->port && part == PAGE_BYTES)
+            mktme_port_prefetch(agent->port, hpa + PAGE_BYTES);
         if (result != MKTME_OK) {
             memset(to + part, 0, size - part);
             return result;

@@ -88,6 +88,16 @@ uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write)
     return open_slot(port, hpa, write) ? mktme_port_bytes(port, hpa) : NULL;
 }
 
+void mktme_port_prefetch(const struct mktme_port *port, uint64_t hpa)
+{
+    const struct mktme_lease *lease = &port->leases[mktme_slot_of(hpa)];
+
+    if (lease->tag != tag_of(hpa) || !mktme_lease_readable(lease))
+        return;
+    for (size_t line = 0; line < PAGE_LINES; line++)
+        __builtin_prefetch(mktme_lease_bytes(lease) + line * LINE_BYTES);
+}
+
 /* Other threads have the descriptor in their caches, so an equal value is not stored again. */
 static void publish(_Atomic uint64_t *word, uint64_t value)
 {

@@ -167,4 +167,7 @@ static inline uint8_t *mktme_port_try_spare(struct mktme_port *port, uint64_t hp
 /* After a miss: tests the page's lease afresh, wherever it is. NULL if none is good. */
 uint8_t *mktme_port_find(struct mktme_port *port, uint64_t hpa, bool write);
 
+/* Brings the page into the real caches, if the port has a good lease for it. */
+void mktme_port_prefetch(const struct mktme_port *port, uint64_t hpa);
+
 #endif
