@@ -1,6 +1,7 @@
 /* The resident memory of large platforms and of a large TD, and how that TD's cost scales. */
 #include <malloc.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -36,6 +37,31 @@ static void shut_down(void *arg)
     bench_shut_down(((struct large_td *)arg)->vmm);
 }
 
+struct round {
+    double whole, tenth; /* Seconds. */
+};
+
+static int by_ratio(const void *left, const void *right)
+{
+    const struct round *a = left, *b = right;
+    double difference = a->whole / a->tenth - b->whole / b->tenth;
+
+    return (difference > 0) - (difference < 0);
+}
+
+/* The fastest rounds would mislead: a short one fits into a quiet spell that a long one cannot. */
+static struct round median_round(struct bench_work *whole, struct bench_work *tenth)
+{
+    struct round rounds[ROUNDS];
+
+    for (unsigned i = 0; i < ROUNDS; i++) {
+        bench_compare(whole, tenth, 1);
+        rounds[i] = (struct round){whole->seconds, tenth->seconds};
+    }
+    qsort(rounds, ROUNDS, sizeof(*rounds), by_ratio);
+    return rounds[ROUNDS / 2];
+}
+
 static bool measure_td(const char *name)
 {
     struct large_td whole = {TD_SIZE}, tenth = {TD_SIZE / (2 * MIB) / 10 * (2 * MIB)};
@@ -44,11 +70,11 @@ static bool measure_td(const char *name)
 
     /* Or only the larger TD would have to get its memory from the kernel again in each round. */
     mallopt(M_TRIM_THRESHOLD, GIB);
-    bench_compare(&work, &baseline, ROUNDS);
+    struct round median = median_round(&work, &baseline);
     bool met = bench_report(name, bench_resident(), "MiB", AT_MOST, 128, "peak resident");
-    return met & bench_report(name, work.seconds / baseline.seconds, "times", AT_MOST, 11,
-                              "%.1f ms; a TD a tenth the size %.1f ms", work.seconds * 1e3,
-                              baseline.seconds * 1e3);
+    return met & bench_report(name, median.whole / median.tenth, "times", AT_MOST, 11,
+                              "%.1f ms; a TD a tenth the size %.1f ms", median.whole * 1e3,
+                              median.tenth * 1e3);
 }
 
 static bool measure_platform(const char *profile)
